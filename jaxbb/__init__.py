@@ -1,0 +1,10 @@
+"""Barzilai-Borwein gradient methods for JAX."""
+
+from jaxbb import prox, rules, safeguards
+from jaxbb._core.solution import Solution, Status
+from jaxbb._solvers.minimize import minimize
+from jaxbb._solvers.minimizer import Minimizer
+
+__version__ = "0.1.0"
+
+__all__ = ["Minimizer", "Solution", "Status", "minimize", "prox", "rules", "safeguards"]

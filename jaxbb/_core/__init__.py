@@ -1,0 +1,1 @@
+"""The machine, what drives it, and the derivatives of its answer."""

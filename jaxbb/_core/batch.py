@@ -1,0 +1,66 @@
+"""The problems of one or more nested `jax.vmap` calls, numbered in one sequence."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Varies(tuple):
+    """For each level of `jax.vmap`, outermost first, whether an array has an axis for it."""
+
+
+class Batch(NamedTuple):
+    """A pytree whose arrays have leading axes only for the levels at which they differ."""
+
+    data: Any
+    varies: Any  # a tree like `data`, of `Varies`
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def part(self, select: Callable[[Any], Any]) -> "Batch":
+        return Batch(select(self.data), select(self.varies), self.shape)
+
+    def own(self, problems: Array) -> list[Array]:
+        """The arrays that are not shared, of the problem or problems with these numbers."""
+        indices = (
+            [
+                problems // math.prod(self.shape[level + 1 :]) % size
+                for level, size in enumerate(self.shape)
+            ]
+            if len(self.shape) > 1
+            else [problems]
+        )
+        return [
+            array.at[tuple(i for i, has in zip(indices, varies, strict=True) if has)].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            for array, varies in self._leaves()
+            if any(varies)
+        ]
+
+    def join(self, own: list[Array]) -> Any:
+        """The data of one problem, from its own arrays and the shared ones."""
+        remaining = iter(own)
+        leaves = [next(remaining) if any(varies) else array for array, varies in self._leaves()]
+        return jax.tree.structure(self.data).unflatten(leaves)
+
+    def call(self, own: list[Array], lanes: int, *arguments: Any) -> Any:
+        """Apply the function that this batch holds, to ``lanes`` problems at once."""
+        return jax.vmap(lambda own, *a: self.join(own)(*a), axis_size=lanes)(own, *arguments)
+
+    def bytes_own_and_shared(self) -> tuple[int, int]:
+        own = shared = 0
+        for array, varies in self._leaves():
+            size = math.prod(jnp.shape(array)[sum(varies) :]) * array.dtype.itemsize
+            own, shared = (own + size, shared) if any(varies) else (own, shared + size)
+        return own, shared
+
+    def _leaves(self) -> list[tuple[Array, Varies]]:
+        return list(zip(jax.tree.leaves(self.data), jax.tree.leaves(self.varies), strict=True))

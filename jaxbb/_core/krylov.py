@@ -1,0 +1,108 @@
+"""The linear solves behind derivatives. They run on the driver, so `jax.vmap` pools them too."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb import _tree as tree
+from jaxbb._core.accuracy import loose_tolerance
+from jaxbb._core.driver import drive
+from jaxbb._core.loop import DriveOptions, Loop
+from jaxbb._settings import settings, static
+from jaxbb._tree import Tree
+
+Operator = Callable[[Tree], Tree]
+# From the operator, the right-hand side, the residual norm to reach and the budget, a loop whose
+# result is the solution and whether it ended of its own accord.
+Method = Callable[[Operator, Tree, Array, Array], Loop]
+
+
+@settings
+class LinearSolver:
+    """The user's settings for the solves."""
+
+    tol: Array | None
+    max_evals: Array
+    lanes: int | None = static()
+
+    def solve(self, method: Method, operator: Operator, b: Tree) -> Tree:
+        """The solution of ``operator(x) = b``; NaN unless its true residual is small."""
+        size = tree.norm(b)
+        dtype, limits = size.dtype, jnp.finfo(size.dtype)
+        tol = min(tree.epsilon(b) ** 0.5, 1e-5) if self.tol is None else self.tol
+        tol = jnp.asarray(tol).astype(dtype)
+        # At unit length, so that tiny cotangents do not underflow.
+        unit = jnp.clip(size, limits.tiny, 1 / limits.tiny)
+        scaled = tree.cast_like(tree.scale(1 / unit, b), b)
+        loop = method(operator, scaled, tol * (size / unit), self.max_evals)
+        (x, ended), _ = drive(loop, DriveOptions(lanes=self.lanes))
+        miss = tree.norm(tree.subtract(operator(x), scaled)) / (size / unit)
+        solved = ended & (miss <= jnp.maximum(2 * tol, loose_tolerance(b)))
+        x = tree.cast_like(tree.scale(jnp.where(solved, unit, jnp.nan), x), b)
+        # Nothing flows through a problem that nothing asks about, even a broken one.
+        return tree.where(size == 0, tree.zeros_like(b), x)
+
+
+class _ResidualState(NamedTuple):
+    x: Tree
+    r: Tree
+    z: Tree  # the preconditioned residual; None without a preconditioner
+    p: Tree
+    ap: Tree
+    rho: Array  # z'Az of the previous turn
+    largest: Array  # the largest Rayleigh quotient seen
+    ended: Array
+    count: Array
+
+
+def conjugate_residuals(precondition: Operator | None = None) -> Method:
+    """For symmetric systems. Unlike CG it stays put once only a flat direction is left."""
+
+    def method(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
+        def init() -> _ResidualState:
+            zero, z = tree.zeros_like(b), None if precondition is None else precondition(b)
+            ended = ~(tree.dot(b, b) > 0)
+            return _ResidualState(zero, b, z, zero, zero, 1 + 0 * tol, 0 * tol, ended, jnp.int32(0))
+
+        def turn(state: _ResidualState) -> tuple[_ResidualState, None]:
+            z = state.r if precondition is None else state.z
+            az = operator(z)
+            rho = tree.dot(z, az)
+            quotient = jnp.abs(rho) / tree.dot(z, z)
+            p, ap = tree.axpy(rho / state.rho, state.p, z), tree.axpy(rho / state.rho, state.ap, az)
+            q = ap if precondition is None else precondition(ap)
+            alpha = rho / tree.dot(ap, q)
+            flat = ~(quotient > 4 * tree.epsilon(b) * state.largest) | ~jnp.isfinite(alpha)
+            alpha = jnp.where(flat, 0, alpha)
+            r = tree.axpy(-alpha, ap, state.r)
+            return _ResidualState(
+                x=tree.axpy(alpha, p, state.x),
+                r=r,
+                z=None if precondition is None else tree.axpy(-alpha, q, z),
+                p=p,
+                ap=ap,
+                rho=rho,
+                largest=jnp.maximum(state.largest, quotient),
+                ended=flat | ~(tree.dot(r, r) > tol**2),
+                count=state.count + 1,
+            ), None
+
+        return Loop(
+            init, turn, lambda s: s.ended | (s.count >= max_evals), lambda s: (s.x, s.ended)
+        )
+
+    return method
+
+
+def invert(operator: Operator, b: Tree, solve: Operator, solve_adjoint: Operator) -> Tree:
+    """``solve(b)``, as a function that JAX can transpose and differentiate again."""
+    return jax.lax.custom_linear_solve(
+        operator,
+        b,
+        lambda _, rhs: solve(rhs),
+        # JAX transposes without conjugating.
+        lambda _, rhs: tree.conj(solve_adjoint(tree.conj(rhs))),
+    )

@@ -1,0 +1,139 @@
+"""Checks and conversions that every solver applies to what the user passed."""
+
+import contextlib
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbb._settings import is_numeric, look_up
+from jaxbb._tree import Tree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# What other optimizers call things, and what to write here.
+_CURES = {
+    "max_evals=, which counts evaluations": "maxiter max_iter max_steps maxfun maxfev max_iterations",
+    "tol=": "gtol ftol xtol atol rtol tolerance",
+    "rule=": "method solver",
+    "value_and_grad=True, and return (value, gradient) from fun": "jac grad fprime",
+    "initial_step=; the later steps are chosen for you": "learning_rate lr stepsize step_size",
+    "progress=True": "verbose disp",
+    "precondition=": "M preconditioner",
+    "bounds= or prox=; general constraints are not supported": "constraints projection",
+    "each option as a keyword of its own": "options",
+    "x0=": "init_params y0",
+}
+
+
+def explains_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Answer an unknown keyword with the one that was probably meant."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        check_keywords(function.__name__, kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def check_keywords(owner: str, given: Any, known: Any) -> None:
+    for name in given:
+        if name in known:
+            continue
+        for cure, names in _CURES.items():
+            keyword = cure.partition("=")[0]
+            if name in names.split() and (keyword in known or keyword == cure):
+                raise TypeError(f"{owner} has no argument {name!r}. Use {cure}.")
+        try:
+            look_up(f"argument of {owner}:", name, known)
+        except ValueError as error:
+            raise TypeError(str(error)) from None
+
+
+def check_function(fun: Any) -> None:
+    if not callable(fun):
+        raise TypeError(
+            f"fun must be a function of x, not {type(fun).__name__}. Pass the function itself as "
+            "the first argument, without calling it."
+        )
+
+
+def prepare_args(args: Any) -> tuple:
+    """``args`` with its ints as arrays, so that new ones compile nothing anew."""
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"args must be a tuple, not {type(args).__name__}. For one argument write "
+            "args=(data,), with the comma."
+        )
+    return tuple(_weak_int(arg) if type(arg) is int else arg for arg in args)
+
+
+def _weak_int(value: int) -> Any:
+    return jnp.asarray(value) if abs(value) < 2**31 else float(value)
+
+
+def prepare_start(x0: Any, name: str = "x0") -> Tree:
+    """``x0`` with floats for its integers. It stays on the host if it is there."""
+
+    def prepare(path: tuple, leaf: Any) -> Any:
+        if not is_numeric(leaf):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, but every leaf of {name} must be "
+                "an array or a number. Pass anything else through args, or close over it."
+            )
+        if isinstance(leaf, int):
+            return float(leaf)
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        return leaf.astype(jnp.result_type(float))
+
+    x0 = jax.tree_util.tree_map_with_path(prepare, x0)
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(x0)):
+        raise ValueError(f"{name} holds no numbers, so there is nothing to solve for: {x0!r}.")
+    return x0
+
+
+def strengthen(x: Tree) -> Tree:
+    """``x`` as arrays whose dtypes no longer yield to those they meet."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
+
+
+def as_list_or_array(solve: Callable[[Tree], T], x0: Any) -> T:
+    """A list of numbers is a pytree, and stays one unless the function needs it as an array."""
+    try:
+        return solve(x0)
+    except (TypeError, AttributeError):
+        leaves = jax.tree.leaves(x0)
+        if not (isinstance(x0, list) and all(isinstance(v, numbers.Number) for v in leaves)):
+            raise
+    return solve(np.asarray(x0))
+
+
+@contextlib.contextmanager
+def explaining_tracer_errors(name: str = "fun") -> Iterator[None]:
+    """Add the cure to the errors of a function that JAX cannot trace."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            f"jaxbb: {name} handed a traced array to NumPy. Write it with jax.numpy; or, to "
+            "minimize a NumPy function as it is, call "
+            "scipy.optimize.minimize(fun, x0, method=jaxbb.scipy_method)."
+        )
+        raise
+    except (jax.errors.JAXTypeError, TypeError) as error:
+        if isinstance(error, jax.errors.JAXTypeError) or "concrete" in str(error):
+            error.add_note(
+                f"jaxbb: {name} needs a concrete value, but x and the numbers in args are traced. "
+                "Use jnp.where for a Python `if`, jax.numpy for math and float(), and close over "
+                "any int that sets a shape instead of passing it in args."
+            )
+        raise

@@ -1,0 +1,129 @@
+"""`minimize`: the machine in one compiled loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxbb._core.driver import drive
+from jaxbb._core.implicit import with_derivatives
+from jaxbb._core.solution import Solution
+from jaxbb._core.stationarity import make_stationarity
+from jaxbb._core.tracing import call_compiled
+from jaxbb._solvers import inputs
+from jaxbb._solvers.problem import MinimizeOptions, descent_loop, make_options
+from jaxbb._tree import Tree
+from jaxbb.prox._resolve import check_prox
+
+
+@inputs.explains_keywords
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple = (),
+    *,
+    rule: Any = "bbq",
+    safeguard: Any = "gll",
+    bounds: tuple[Tree, Tree] | None = None,
+    prox: Any = None,
+    precondition: Tree | Callable[[Tree], Tree] | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: ArrayLike = 10_000,
+    initial_step: ArrayLike | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+    lanes: int | None = None,
+    derivative_tol: ArrayLike | None = None,
+    derivative_max_evals: ArrayLike = 10_000,
+) -> Solution:
+    """Minimize ``fun(x, *args)`` by steps ``x - t * grad`` of Barzilai-Borwein length ``t``.
+
+    It works under `jax.jit` and `jax.vmap`, and its result has derivatives of any order by ``args``,
+    by what ``fun`` closes over, by ``bounds`` and by the settings of ``prox``. Like `jax.jit`, it
+    compiles once for each function object: pass data that changes through ``args``.
+
+    Args:
+        fun: The objective, written with `jax.numpy`. It returns a real scalar.
+        x0: The start: any pytree of real or complex arrays or numbers. Floats keep their dtype.
+        args: A tuple of further arguments of ``fun``. Arrays and numbers in it are traced.
+        rule: How long a step to try: a name or an object from `jaxbb.rules`, or one of your own.
+        safeguard: Whether to keep a step: a name or an object from `jaxbb.safeguards`.
+        bounds: ``(lower, upper)``, each ``None``, a scalar, or a pytree like ``x0`` or a prefix of
+            it. ``fun`` is never evaluated outside them.
+        prox: A constraint or a nonsmooth term from `jaxbb.prox`.
+        precondition: An approximation of the *inverse* Hessian, which multiplies the gradient: a
+            positive diagonal, as a pytree like ``x0``, or a symmetric positive definite linear
+            function of the gradient.
+        tol: Succeed when ``optimality <= tol``. By default the solver instead asks that ``x`` be
+            accurate, to about 1e-9 in float64 and 1e-5 in float32, at any scale of ``fun``.
+        max_evals: The most evaluations of value and gradient to spend.
+        initial_step: The first ``t``. By default a short line search finds it.
+        has_aux: ``fun`` returns ``(value, aux)``, where ``aux`` is a pytree of arrays.
+        value_and_grad: ``fun`` returns its own gradient, in the form of `jax.value_and_grad`.
+        history: Record the value, optimality and step of every evaluation.
+        callback: A Python function, called on the host after each accepted step with a `Solution`
+            for the new point. If it returns true, the solve ends as ``STOPPED``.
+        progress: Show a progress bar, under `jax.jit` too; one for a whole batch.
+        lanes: Under `jax.vmap`, how many problems run side by side. By default this follows from
+            the problem's size and the platform.
+        derivative_tol: The relative residual to reach in the linear solve behind a derivative. By
+            default 1.5e-8 in float64 and 1e-5 in float32.
+        derivative_max_evals: The most Hessian-vector products to spend on that solve.
+
+    Returns:
+        A `Solution`. Nothing that shows only at run time raises: check ``success`` or ``status``.
+        The derivatives of a failed solve are NaN.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbb
+        >>> def loss(x, t):
+        ...     return jnp.exp(x) - t * x
+        >>> sol = jaxbb.minimize(loss, 0.0, args=(2.0,))
+        >>> bool(sol.success), round(float(sol.x), 4)
+        (True, 0.6931)
+        >>> round(float(jax.grad(lambda t: jaxbb.minimize(loss, 0.0, args=(t,)).x)(2.0)), 4)
+        0.5
+    """
+    inputs.check_function(fun)
+    args = inputs.prepare_args(args)
+    options = make_options(
+        rule=rule,
+        safeguard=safeguard,
+        bounds=bounds,
+        prox=prox,
+        precondition=precondition,
+        initial_step=initial_step,
+        has_aux=has_aux,
+        value_and_grad=value_and_grad,
+        tol=tol,
+        max_evals=max_evals,
+        history=history,
+        callback=callback,
+        progress=progress,
+        lanes=lanes,
+        derivative_tol=derivative_tol,
+        derivative_max_evals=derivative_max_evals,
+    )
+
+    def solve(x0: Tree) -> Solution:
+        x0 = inputs.prepare_start(x0)
+        check_prox(options.prox, x0)
+        return call_compiled(_solve, fun, x0, args, options)
+
+    return inputs.as_list_or_array(solve, x0)
+
+
+def _solve(fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions) -> Solution:
+    x0 = inputs.strengthen(x0)
+    evaluate = options.objective(fun, x0, args)
+    descent = options.descent(x0, evaluate)
+    loop = descent_loop(descent, evaluate, x0, options.run.callback)
+    solution, history = drive(loop, options.run.for_driver())
+    condition = make_stationarity(
+        evaluate, descent.machine.geometry, options.run.linear_solver(), x0
+    )
+    return with_derivatives(dataclasses.replace(solution, history=history), condition, x0)

@@ -1,0 +1,139 @@
+"""`Minimizer`: the machine, turned by the user's own loop."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+from jax import Array, lax
+
+from jaxbb._core.descent import DescentState, is_done, make_descent_solution
+from jaxbb._core.loop import Loop, blank_log, write_log
+from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.solution import History, Solution
+from jaxbb._core.tracing import call_compiled
+from jaxbb._solvers import inputs
+from jaxbb._solvers.minimize import minimize
+from jaxbb._solvers.problem import MinimizeOptions, descent_loop, make_options
+from jaxbb._tree import Tree
+from jaxbb.prox._resolve import check_prox
+
+
+class MinimizerState(NamedTuple):
+    """A pytree of arrays with fixed shapes. Store it whole; read it with `Minimizer.result`."""
+
+    descent: DescentState
+    history: History | None
+
+
+class Minimizer:
+    """`minimize`, one evaluation at a time, for loops of your own and for checkpoints.
+
+    Each method is compiled, and works under `jax.jit`, `jax.vmap` and `jax.lax.scan`. The steps
+    have no derivatives: differentiate `minimize` instead.
+
+    Args:
+        fun: The objective, ``fun(x, *args)``.
+        **options: The keyword arguments of `minimize`.
+
+    Examples:
+        >>> import jaxbb
+        >>> solver = jaxbb.Minimizer(lambda x, a: (x - a) ** 2, tol=1e-4)
+        >>> state = solver.init(0.0, 3.0)
+        >>> while not solver.done(state):
+        ...     state = solver.step(state, 3.0)
+        >>> round(float(solver.result(state).x), 3)
+        3.0
+    """
+
+    def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
+        inputs.check_function(fun)
+        if "args" in options:
+            raise TypeError(
+                "Minimizer takes args in each call: init(x0, *args), step(state, *args)."
+            )
+        parameters = inspect.signature(minimize).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+        inputs.check_keywords("Minimizer", options, defaults)
+        self._fun = fun
+        self._options = make_options(**(defaults | options))
+        self._bar = ProgressBar() if self._options.run.progress else None
+
+    def init(self, x0: Tree, *args: Any) -> MinimizerState:
+        """The state after the first evaluation, which is at ``x0`` or the nearest feasible point."""
+
+        def start(x0: Tree) -> MinimizerState:
+            x0 = inputs.prepare_start(x0)
+            check_prox(self._options.prox, x0)
+            return self._call(_start, x0, args)
+
+        return inputs.as_list_or_array(start, x0)
+
+    def step(self, state: MinimizerState, *args: Any) -> MinimizerState:
+        """The state after one more evaluation. A state that is done comes back unchanged."""
+        if not isinstance(state, MinimizerState):
+            raise TypeError(f"step takes the state from init or step, not {type(state).__name__}.")
+        return self._call(_step, state, args)
+
+    def done(self, state: MinimizerState) -> Array:
+        """Whether the solve has ended, for any reason."""
+        return is_done(state.descent)
+
+    def result(self, state: MinimizerState) -> Solution:
+        """The best point so far. Its status is ``RUNNING`` until the solve is done."""
+        solution = make_descent_solution(state.descent, self._options.rule)
+        return dataclasses.replace(solution, history=state.history)
+
+    def _call(self, function: Callable, first: Any, args: tuple) -> MinimizerState:
+        args = inputs.prepare_args(args)
+        return call_compiled(function, self._fun, first, args, self._options, self._bar)
+
+
+def _start(
+    fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions, bar: ProgressBar | None
+) -> MinimizerState:
+    loop = _loop(fun, inputs.strengthen(x0), args, options)
+    descent = loop.init()
+    entry = History(descent.value, descent.optimality, descent.machine.step)
+    return _turn(
+        loop, MinimizerState(descent, blank_log(entry, (options.run.history_length,))), bar
+    )
+
+
+def _step(
+    fun: Callable,
+    state: MinimizerState,
+    args: tuple,
+    options: MinimizeOptions,
+    bar: ProgressBar | None,
+) -> MinimizerState:
+    return _turn(_loop(fun, state.descent.machine.x, args, options), state, bar)
+
+
+def _loop(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions) -> Loop:
+    evaluate = options.objective(fun, x, args)
+    return descent_loop(options.descent(x, evaluate), evaluate, x, options.run.callback)
+
+
+def _turn(loop: Loop, state: MinimizerState, bar: ProgressBar | None) -> MinimizerState:
+    def turn(state: MinimizerState) -> MinimizerState:
+        descent, entry = loop.turn(state.descent)
+        if bar is not None:
+            bar.show_turn(descent.num_evals, entry, is_done(descent))
+        return MinimizerState(descent, write_log(state.history, state.descent.num_evals, entry))
+
+    return _refuse_derivatives(lax.cond(is_done(state.descent), lambda state: state, turn, state))
+
+
+@jax.custom_jvp
+def _refuse_derivatives(state: MinimizerState) -> MinimizerState:
+    return state
+
+
+@_refuse_derivatives.defjvp
+def _explain_refusal(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "The steps of a Minimizer have no useful derivative. Differentiate jaxbb.minimize, starting "
+        "it at Minimizer.result(state).x if you like, or wrap the inputs in jax.lax.stop_gradient."
+    )

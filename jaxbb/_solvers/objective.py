@@ -1,0 +1,65 @@
+"""A user's objective, traced once into a function that gives value, gradient and aux."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb import _tree as tree
+from jaxbb._core.tracing import Traced, trace
+from jaxbb._settings import is_numeric
+from jaxbb._solvers.inputs import explaining_tracer_errors
+from jaxbb._tree import Tree
+
+
+def trace_objective(
+    fun: Callable, x: Tree, args: tuple, has_aux: bool, value_and_grad: bool
+) -> Traced:
+    def evaluate(x: Tree) -> tuple[Array, Tree, Any]:
+        if value_and_grad:
+            expected = "((value, aux), gradient)" if has_aux else "(value, gradient)"
+            output, grad = unpack(fun(x, *args), "value_and_grad", expected)
+            value, aux = _value_and_aux(output, has_aux)
+            grad = tree.require_like(grad, x, "With value_and_grad=True, the gradient from fun")
+        else:
+            differentiate = jax.value_and_grad(
+                lambda x: _value_and_aux(fun(x, *args), has_aux), has_aux=True
+            )
+            (value, aux), grad = differentiate(x)
+        return value, tree.conj(grad), aux
+
+    with explaining_tracer_errors():
+        return trace(evaluate, x)
+
+
+def unpack(output: Any, flag: str, expected: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With {flag}=True, fun must return {expected}, but it returned "
+            f"{jax.tree.map(jax.typeof, output)}."
+        )
+    return output[0], output[1]
+
+
+def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    value, aux = unpack(output, "has_aux", "(value, aux)") if has_aux else (output, None)
+    if isinstance(value, tuple):
+        raise TypeError(
+            "fun must return a scalar, but it returned a tuple. Pass has_aux=True if that is "
+            "(value, aux), or value_and_grad=True if it is (value, gradient)."
+        )
+    if not is_numeric(value):
+        raise TypeError(f"fun must return a scalar, but it returned {value!r}.")
+    if jnp.shape(value):
+        raise TypeError(
+            f"fun must return a scalar, but it returned an array of shape {jnp.shape(value)}. Sum "
+            "it; or use jaxbb.find_root to make it zero, or jax.vmap for separate problems."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            "fun must return a real scalar, not a complex one. Take jnp.real or jnp.abs."
+        )
+    dtype = jnp.result_type(value)
+    return jnp.asarray(value, dtype if jnp.issubdtype(dtype, jnp.floating) else float), aux

@@ -1,0 +1,96 @@
+"""The options that the solvers share, checked once."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbb._core.krylov import LinearSolver
+from jaxbb._core.loop import DriveOptions
+from jaxbb._core.reporting import ProgressBar
+from jaxbb._settings import (
+    check_count,
+    check_fraction,
+    check_non_negative,
+    check_positive,
+    check_scalar,
+    is_traced,
+    settings,
+    static,
+)
+
+
+@settings
+class RunOptions:
+    """When a solve stops, what it reports, and how it is batched and differentiated."""
+
+    tol: Any
+    max_evals: Any
+    derivative_tol: Any
+    derivative_max_evals: Any
+    callback: Callable | None
+    history_length: int = static()
+    progress: bool = static()
+    lanes: int | None = static()
+
+    def tolerance(self, dtype: np.dtype) -> Array | None:
+        return None if self.tol is None else jnp.asarray(self.tol).astype(dtype)
+
+    def budget(self) -> Array:
+        return jnp.asarray(self.max_evals).astype("int32")
+
+    def for_driver(self) -> DriveOptions:
+        return DriveOptions(
+            self.history_length, ProgressBar() if self.progress else None, self.lanes
+        )
+
+    def linear_solver(self) -> LinearSolver:
+        tol = None if self.derivative_tol is None else jnp.asarray(self.derivative_tol)
+        return LinearSolver(tol, jnp.asarray(self.derivative_max_evals).astype("int32"), self.lanes)
+
+
+def make_run_options(
+    *,
+    tol: Any,
+    max_evals: Any,
+    history: bool,
+    callback: Callable | None,
+    progress: bool,
+    lanes: int | None,
+    derivative_tol: Any,
+    derivative_max_evals: Any,
+) -> RunOptions:
+    check_non_negative("tol", tol)
+    check_fraction("derivative_tol", derivative_tol)
+    if lanes is not None:
+        check_count("lanes", lanes)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the current Solution, not {callback!r}.")
+    if history and is_traced(max_evals):
+        raise TypeError("With history=True, max_evals sets a shape and so cannot be traced.")
+    max_evals = _budget("max_evals", max_evals)
+    return RunOptions(
+        tol=float(tol) if isinstance(tol, int) else tol,
+        max_evals=max_evals,
+        derivative_tol=derivative_tol,
+        derivative_max_evals=_budget("derivative_max_evals", derivative_max_evals),
+        history_length=int(max_evals) if history else 0,
+        callback=callback,
+        progress=bool(progress),
+        lanes=lanes,
+    )
+
+
+def _budget(name: str, count: Any) -> Any:
+    if count is None:
+        raise TypeError(f"{name} must be a whole number, 1 or more, not None.")
+    check_scalar(name, count, lambda v: (v >= 1) & (np.floor(v) == v), "a whole number, 1 or more")
+    return np.int32(min(count, 2**31 - 1)) if isinstance(count, numbers.Real) else count
+
+
+def check_initial_step(initial_step: Any) -> Any:
+    check_positive("initial_step", initial_step)
+    return float(initial_step) if isinstance(initial_step, int) else initial_step

@@ -1,0 +1,22 @@
+"""Constraints and nonsmooth terms. Pass one as ``prox=``.
+
+Each is callable, ``term(x, step)``, and has ``term.value(x)``. Weights, radii and bounds may be
+traced, batched and differentiated.
+"""
+
+from jaxbb.prox._box import box, non_negative
+from jaxbb.prox._penalties import custom, elastic_net, group_l1, l1
+from jaxbb.prox._sets import l1_ball, l2_ball, projection, simplex
+
+__all__ = [
+    "box",
+    "custom",
+    "elastic_net",
+    "group_l1",
+    "l1",
+    "l1_ball",
+    "l2_ball",
+    "non_negative",
+    "projection",
+    "simplex",
+]

@@ -1,0 +1,129 @@
+"""Rules that switch between long and short steps by what they have seen."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbb import _tree as tree
+from jaxbb._settings import check_count, check_fraction, check_scalar, settings, static
+from jaxbb._tree import Tree
+from jaxbb.rules._base import Secant, push, usable
+
+
+def _remember_short(shorts: Array, pair: Secant) -> Array:
+    return jnp.where(pair.count == 1, pair.short, push(shorts, pair.short))
+
+
+@settings
+class abbmin:
+    """The least recent short step, or the long step (Frassoldati, Zanni and Zanghirati 2008).
+
+    Args:
+        threshold: The long step is taken unless ``short / long`` is below this.
+        memory: How many earlier short steps compete with the newest.
+    """
+
+    threshold: ArrayLike = 0.8
+    memory: int = static(default=9)
+
+    def __post_init__(self) -> None:
+        check_fraction("threshold", self.threshold)
+        check_count("memory", self.memory, least=0)
+
+    def init(self, x: Tree) -> Array:
+        return jnp.zeros(self.memory + 1, tree.scalar_dtype(x))
+
+    def update(self, shorts: Array, pair: Secant) -> tuple[Array, Array]:
+        shorts = _remember_short(shorts, pair)
+        return jnp.where(pair.short / pair.long < self.threshold, shorts.min(), pair.long), shorts
+
+
+class AbbbonState(NamedTuple):
+    shorts: Array  # the last short steps, oldest first
+    threshold: Array
+
+
+@settings
+class abbbon:
+    """`abbmin` with a threshold that adapts (Bonettini, Zanella and Zanni 2009).
+
+    Args:
+        threshold: Its first value. It is multiplied by 0.9 after a short step, 1.1 after a long.
+        memory: How many earlier short steps compete with the newest.
+    """
+
+    threshold: ArrayLike = 0.5
+    memory: int = static(default=9)
+
+    def __post_init__(self) -> None:
+        check_fraction("threshold", self.threshold)
+        check_count("memory", self.memory, least=0)
+
+    def init(self, x: Tree) -> AbbbonState:
+        dtype = tree.scalar_dtype(x)
+        return AbbbonState(jnp.zeros(self.memory + 1, dtype), jnp.array(self.threshold, dtype))
+
+    def update(self, state: AbbbonState, pair: Secant) -> tuple[Array, AbbbonState]:
+        shorts = _remember_short(state.shorts, pair)
+        go_short = pair.short / pair.long < state.threshold
+        threshold = jnp.where(go_short, 0.9 * state.threshold, 1.1 * state.threshold)
+        return jnp.where(go_short, shorts.min(), pair.long), AbbbonState(shorts, threshold)
+
+
+class BbqState(NamedTuple):
+    long: Array  # of the previous pair
+    short: Array
+    threshold: Array
+
+
+@settings
+class bbq:
+    """Short steps that end a two-dimensional quadratic exactly (Huang, Dai and Liu 2021).
+
+    Args:
+        threshold: The first value of the ratio ``short / long`` below which a short step is taken.
+        factor: The threshold is divided by this after a short step, multiplied after a long one.
+    """
+
+    threshold: ArrayLike = 0.2
+    factor: ArrayLike = 1.02
+
+    def __post_init__(self) -> None:
+        check_fraction("threshold", self.threshold)
+        check_scalar("factor", self.factor, lambda v: v >= 1, "1 or more")
+
+    def init(self, x: Tree) -> BbqState:
+        dtype = tree.scalar_dtype(x)
+        return BbqState(jnp.ones((), dtype), jnp.ones((), dtype), jnp.array(self.threshold, dtype))
+
+    def update(self, state: BbqState, pair: Secant) -> tuple[Array, BbqState]:
+        long0, short0 = tree.where(pair.count == 1, (pair.long, pair.short), state[:2])
+        # In units of the short step, so that products of three steps cannot overflow.
+        l0, s0, l1 = long0 / pair.short, short0 / pair.short, pair.long / pair.short
+        p = (s0 - 1) / (s0 * (l0 - l1))
+        q = (l0 * s0 - l1) / (s0 * (l0 - l1))
+        new = 2 * pair.short / (q + jnp.sqrt(q**2 - 4 * p))
+        least = jnp.minimum(jnp.minimum(short0, pair.short), jnp.where(usable(new), new, jnp.inf))
+        go_short = pair.short / pair.long < state.threshold
+        threshold = state.threshold * jnp.where(go_short, 1 / self.factor, self.factor)
+        return jnp.where(go_short, least, pair.long), BbqState(pair.long, pair.short, threshold)
+
+
+@settings
+class adabb:
+    """A short step that needs no line search on convex functions (Zhou, Ma and Yang 2024)."""
+
+    def init(self, x: Tree) -> Array:
+        return jnp.ones((), tree.scalar_dtype(x))
+
+    def update(self, growth: Array, pair: Secant) -> tuple[Array, Array]:
+        short, previous = pair.short, pair.step
+        near = (previous / 2 < short) & (short < previous)
+        step = jnp.where(
+            short >= previous,
+            jnp.sqrt(1 + growth) * previous,
+            jnp.where(near, short, short / 2**0.5),
+        )
+        return step, jnp.where(near, 2 * short / previous - 1, step / previous)

@@ -1,0 +1,61 @@
+"""Rules that use a step some time after it was measured."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb import _tree as tree
+from jaxbb._settings import check_count, settings, static
+from jaxbb._tree import Tree
+from jaxbb.rules._base import Secant, push
+
+
+class CyclicState(NamedTuple):
+    step: Array  # the long step in use
+    uses_left: Array
+
+
+@settings
+class cyclic:
+    """One long step used ``length`` times (Dai, Hager, Schittkowski and Zhang 2006).
+
+    A rejected trial ends the cycle early.
+    """
+
+    length: int = static(default=4)
+
+    def __post_init__(self) -> None:
+        check_count("length", self.length)
+
+    def init(self, x: Tree) -> CyclicState:
+        return CyclicState(jnp.zeros((), tree.scalar_dtype(x)), jnp.zeros((), "int32"))
+
+    def update(self, state: CyclicState, pair: Secant) -> tuple[Array, CyclicState]:
+        refresh = (state.uses_left == 0) | pair.retried
+        step = jnp.where(refresh, pair.long, state.step)
+        return step, CyclicState(step, jnp.where(refresh, self.length, state.uses_left) - 1)
+
+
+@settings
+class retard:
+    """The step measured ``delay`` steps ago (Friedlander, Martinez, Molina and Raydan 1999).
+
+    Args:
+        delay: How many steps to wait; 0 is plain BB. The first step measured fills the wait.
+        short: Delay the short step instead of the long one.
+    """
+
+    delay: int = static(default=1)
+    short: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        check_count("delay", self.delay, least=0)
+
+    def init(self, x: Tree) -> Array:
+        return jnp.zeros(self.delay + 1, tree.scalar_dtype(x))
+
+    def update(self, steps: Array, pair: Secant) -> tuple[Array, Array]:
+        newest = pair.short if self.short else pair.long
+        steps = jnp.where(pair.count == 1, newest, push(steps, newest))
+        return steps[0], steps
