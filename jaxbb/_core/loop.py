@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbb._core.kernels import with_scalar_kernels
 from jaxbb._core.reporting import ProgressBar
 from jaxbb._core.solution import History
 from jaxbb._core.tracing import Traced, trace, zeros_of
@@ -65,7 +66,7 @@ def run_alone(program: Program, options: DriveOptions) -> tuple[Any, History | N
 
     def turn(carry: tuple) -> tuple:
         state, count, log = carry
-        state, entry = program.turn(state)
+        state, entry = with_scalar_kernels(program.turn)(state)
         if options.progress is not None:
             options.progress.show_turn(count + 1, entry, program.done(state))
         return state, count + 1, write_log(log, count, entry)

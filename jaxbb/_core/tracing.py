@@ -1,13 +1,16 @@
 """Turning Python closures into pure functions of arrays, and compiling them once."""
 
 import functools
+import itertools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr_consts
 
 from jaxbb._settings import is_numeric, settings, static
 
@@ -22,7 +25,8 @@ class Traced:
 
     def __call__(self, *args: Any) -> Any:
         outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.consts))(*jax.tree.leaves(args))
-        return self.out_tree.unflatten(outputs)
+        # Constant outputs come back as Python scalars.
+        return self.out_tree.unflatten(jnp.asarray(output) for output in outputs)
 
     def output_types(self) -> Any:
         return self.out_tree.unflatten([variable.aval for variable in self.jaxpr.outvars])
@@ -34,7 +38,8 @@ def trace(function: Callable, *examples: Any) -> Traced:
     `jax.closure_convert` would leave traced integers and keys behind; this keeps every constant.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    jaxpr, used, _ = dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals), True)
+    return Traced(list(itertools.compress(closed.consts, used)), jaxpr, jax.tree.structure(shapes))
 
 
 def zeros_of(types: Any) -> Any:
