@@ -6,6 +6,7 @@ objective appears once in a compiled loop. Stopping is the caller's business.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -102,8 +103,11 @@ class Machine:
     def trial(self, state: MachineState) -> Tree:
         return self.geometry.land(self.aim(state), state.step)
 
-    def judge(self, state: MachineState, x: Tree, value: Array, gradient: Tree) -> Verdict:
-        """Measure the step to ``x`` and put it to the safeguard. The start is always accepted."""
+    def judge(self, state: MachineState, x: Tree, value: Array | None, gradient: Tree) -> Verdict:
+        """Measure the step to ``x`` and put it to the safeguard. The start is always accepted.
+
+        Without a ``value``, the change of the objective is estimated from the gradients.
+        """
         step, direction = state.step, self.geometry.direction(gradient)
         s, s_dual, y = self._secant_vectors(state, x, gradient)
         products, gradient_square = self._products(state, s, s_dual, y, gradient, direction)
@@ -114,8 +118,10 @@ class Machine:
             # Beside any other term, g's misses the term's own change, and -s's / t bounds both.
             slope = tree.dot(state.gradient, s)
 
-        finite = jnp.isfinite(value) & jnp.isfinite(products.ss + products.zz)
-        change = self._change(state, value, estimate=slope + pair.sy / 2, length=length)
+        finite, change = jnp.isfinite(products.ss + products.zz), slope + pair.sy / 2
+        if value is not None:
+            finite &= jnp.isfinite(value)
+            change = self._change(state, value, estimate=change, length=length)
         guessed = (state.count == 1) & (self.initial_step is None) & (self.hessian_product is None)
         trial = Trial(
             step, jnp.where(finite, change, jnp.inf), slope, slope + pair.sy, length, guessed
@@ -135,7 +141,7 @@ class Machine:
         )
 
     def advance(
-        self, state: MachineState, x: Tree, value: Array, gradient: Tree, verdict: Verdict
+        self, state: MachineState, x: Tree, value: Array | None, gradient: Tree, verdict: Verdict
     ) -> MachineState:
         """Move to the trial and choose the next step, or stay and try the safeguard's."""
         accept, starting = verdict.accept, state.count == 0
@@ -150,6 +156,7 @@ class Machine:
         if self._deflects:
             unblocked = self.geometry.unblocked(x, gradient)
             direction = self.rule.deflect(rule, tree.widen(gradient), unblocked)
+        value = state.level if value is None else value
         magnitude = jnp.abs(value).astype(state.peak.dtype)
         peak = jnp.where(verdict.finite, jnp.maximum(state.peak, magnitude), state.peak)
         moved = MachineState(
@@ -193,12 +200,7 @@ class Machine:
             quick, trusted = secant.products_from_norms(
                 state.gradient_square, square, tree.dot(y, y), state.step
             )
-
-            def careful() -> secant.Products:
-                # Formed again in here, so that the quick path stores neither vector.
-                s, _, y = self._secant_vectors(state, None, gradient)
-                return secant.products_of(s, s, y, y, state.step)
-
+            careful = functools.partial(secant.products_along, state.gradient, gradient, state.step)
             return lazy.when(~trusted, careful, quick, s), square
         if self.geometry.precondition is None:
             y_primal = y

@@ -31,6 +31,15 @@ def products_of(s: Tree, s_dual: Tree, y: Tree, y_primal: Tree, step: Array) -> 
     return Products(tree.dot(s, s_dual), tree.dot(s, z), tree.dot(z, z_primal))
 
 
+def products_along(old: Tree, new: Tree, step: Array) -> Products:
+    """The products for ``s = -t g``, from both gradients, with one vector of scratch memory."""
+    s = tree.scale(step, old)
+    ss = tree.dot(s, s)
+    # Waiting for ss lets z take the place of s.
+    z = tree.scale(step + 0 * ss, tree.subtract(new, old))
+    return Products(ss, -step * tree.dot(old, z), tree.dot(z, z))
+
+
 def products_from_norms(old: Array, new: Array, yy: Array, step: Array) -> tuple[Products, Array]:
     """The products for ``s = -t g``, from the squared norms of both gradients and of ``y``.
 

@@ -1,0 +1,127 @@
+"""jaxbb and its peers behind one signature, all stopped by the same test.
+
+Each JAX solver is ``solve(fun, x0, args, tol, bounds=None) -> x`` for an array ``x0``, and stops
+when `optimality` is at most ``tol``. The peers keep their default settings otherwise.
+"""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+
+import jaxbb
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    import jaxopt
+
+MAX_STEPS = 10_000
+
+
+def residual(x, grad, bounds=None):
+    """The largest entry of ``clip(x - grad) - x``, without the rounding of that difference."""
+    return jnp.max(
+        jnp.abs(grad if bounds is None else jnp.clip(grad, x - bounds[1], x - bounds[0]))
+    )
+
+
+def optimality(fun, x, args, bounds=None):
+    return residual(x, jax.grad(fun)(x, *args), bounds)
+
+
+def jaxbb_default(fun, x0, args, tol, bounds=None):
+    return jaxbb.minimize(fun, x0, args, tol=tol, bounds=bounds, max_evals=MAX_STEPS).x
+
+
+def optax_lbfgs_state(fun, x0, args, tol, max_evals=MAX_STEPS):
+    """The last point, and the number of evaluations."""
+    optimizer = optax.lbfgs()
+
+    def objective(x):
+        return fun(x, *args)
+
+    value_and_grad = optax.value_and_grad_from_state(objective)
+
+    def step(carry):
+        x, state, evals = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=objective
+        )
+        evals += optax.tree.get(state, "num_linesearch_steps")
+        return optax.apply_updates(x, updates), state, evals
+
+    def unfinished(carry):
+        x, state, evals = carry
+        far = residual(x, optax.tree.get(state, "grad")) > tol
+        return (evals == 1) | (far & (evals < max_evals))
+
+    x, _, evals = jax.lax.while_loop(unfinished, step, (x0, optimizer.init(x0), 1))
+    return x, evals
+
+
+def optax_lbfgs(fun, x0, args, tol):
+    return optax_lbfgs_state(fun, x0, args, tol)[0]
+
+
+def _run_jaxopt(solver, x0, arguments, tol, error):
+    def unfinished(carry):
+        x, state = carry
+        return (error(x, state) > tol) & (state.iter_num < MAX_STEPS)
+
+    start = (x0, solver.init_state(x0, *arguments))
+    return jax.lax.while_loop(unfinished, lambda c: tuple(solver.update(*c, *arguments)), start)[0]
+
+
+def jaxopt_lbfgs(fun, x0, args, tol):
+    solver = jaxopt.LBFGS(fun, implicit_diff=False, unroll=False, verbose=False)
+    return _run_jaxopt(solver, x0, args, tol, lambda x, state: residual(x, state.grad))
+
+
+def jaxopt_lbfgsb(fun, x0, args, tol, bounds):
+    solver = jaxopt.LBFGSB(
+        lambda x: fun(x, *args), implicit_diff=False, unroll=False, verbose=False
+    )
+    bounds = tuple(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in bounds)
+    return _run_jaxopt(solver, x0, (bounds,), tol, lambda x, state: residual(x, state.grad, bounds))
+
+
+class _GradientTest(optimistix.LBFGS):
+    """optimistix stops on the change in ``x`` and the value; this stops on the gradient."""
+
+    def terminate(self, fn, y, args, options, state, tags):
+        return ~state.first_step & (residual(y, state.f_info.grad) <= self.atol), state.result
+
+
+def optimistix_lbfgs(fun, x0, args, tol):
+    solver = _GradientTest(rtol=0.0, atol=tol)
+    return optimistix.minimise(
+        lambda x, args: fun(x, *args), solver, x0, args, max_steps=MAX_STEPS, throw=False
+    ).value
+
+
+def scipy_lbfgsb(fun, x0, args, tol, bounds=None):
+    """A run of SciPy's L-BFGS-B on a gradient that is compiled now. It returns SciPy's result."""
+    value_and_grad = jax.jit(
+        lambda flat, args: jax.value_and_grad(lambda v: fun(v.reshape(x0.shape), *args))(flat)
+    )
+    flat = np.asarray(x0).ravel()
+    value_and_grad(flat, args)
+    if bounds is not None:
+        bounds = scipy.optimize.Bounds(*(np.broadcast_to(b, x0.shape).ravel() for b in bounds))
+
+    def objective(x):
+        value, grad = value_and_grad(x, args)
+        return float(value), np.asarray(grad)
+
+    options = {"ftol": 0, "gtol": tol, "maxfun": MAX_STEPS, "maxiter": MAX_STEPS}
+    return lambda: scipy.optimize.minimize(
+        objective, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+
+
+JAX_PEERS = {"optax": optax_lbfgs, "jaxopt": jaxopt_lbfgs, "optimistix": optimistix_lbfgs}
