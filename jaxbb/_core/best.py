@@ -38,7 +38,10 @@ def update_best(
     """The new best point, and ``accept`` again, which the caller must use from here on."""
     leaves_best_behind = jnp.where(better, ~accept, accept & best.is_current)
     saved, done = lazy.overwrite(
-        leaves_best_behind, lambda: tree.where(better, trial, current), best.saved, trial.x
+        leaves_best_behind,
+        lambda now: tree.where(better & now, trial, current),
+        best.saved,
+        trial.x,
     )
     is_current = jnp.where(better, accept, best.is_current & ~accept)
     lowest = jnp.where(finite, jnp.minimum(best.lowest, trial.value), best.lowest)

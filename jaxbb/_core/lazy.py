@@ -6,6 +6,7 @@ For short vectors a branch costs more than the pass, so these do the work and se
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,18 +29,24 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
     return tree.where(needed, compute(), otherwise)
 
 
-def overwrite(needed: Array, source: Callable[[], T], target: T, x: Tree) -> tuple[T, Array]:
-    """``source()`` if it is ``needed``, else ``target``; and a ``True`` that is ready afterwards.
+def overwrite(needed: Array, source: Callable[[Array], T], target: T, x: Tree) -> tuple[T, Array]:
+    """``source(needed)`` if it is ``needed``, else ``target``; and a ``True`` that is ready afterwards.
 
     A `lax.cond` would copy ``target`` through its idle branch, so this is a loop of at most one
     turn. Whatever overwrites the source later must depend on the returned flag: without that order
-    XLA protects the source with a copy, every time.
+    XLA protects the source with a copy, every time. And any work in ``source`` must depend on its
+    argument, or XLA lifts it out of the loop.
     """
+    selected = tree.where(needed, source(needed), target)
     if not is_long(x):
-        return tree.where(needed, source(), target), jnp.array(True)
-    pending, target = lax.while_loop(
+        return selected, jnp.array(True)
+
+    def arrays(values: T) -> T:
+        return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, values)
+
+    pending, written = lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (~carry[0], tree.where(carry[0], source(), carry[1])),
-        (needed, target),
+        lambda carry: (~carry[0], tree.where(carry[0], arrays(source(carry[0])), carry[1])),
+        (needed, arrays(target)),
     )
-    return target, ~pending
+    return jax.tree.map(lambda a, b: b if a.ndim else a, selected, written), ~pending

@@ -147,8 +147,8 @@ class Machine:
         accept, starting = verdict.accept, state.count == 0
         travel = state.travel + verdict.length
         stale = starting | (accept & (4 * travel > state.size))
-        size = lazy.when(stale, lambda: tree.norm(x), state.size, x)
-        step, rule = self._next_step(state, x, gradient, verdict)
+        size = jnp.sqrt(lazy.when(stale, lambda: tree.dot(x, x), state.size**2, x))
+        step, rule = self._next_step(state, x, gradient, verdict, size)
         speed = self._speed(state, x, gradient, verdict, step)
         proposal = Proposal(step, speed, size, state.count, starting | (verdict.pair.sy > 0))
         step, safeguard = self.safeguard.limit(verdict.safeguard, proposal)
@@ -223,7 +223,7 @@ class Machine:
         return jnp.where(jnp.abs(change) <= rounding(state.x, value) * magnitude, estimate, change)
 
     def _next_step(
-        self, state: MachineState, x: Tree, gradient: Tree, verdict: Verdict
+        self, state: MachineState, x: Tree, gradient: Tree, verdict: Verdict, size: Array
     ) -> tuple[Array, Any]:
         starting, first = state.count == 0, self.initial_step
         if self.hessian_product is not None:
@@ -234,16 +234,26 @@ class Machine:
             rule = tree.where(starting, state.rule, tree.cast_like(rule, state.rule))
         step = jnp.asarray(step).astype(state.step.dtype)
         if first is None:
-            first = lazy.when(starting, lambda: self._guess(x, gradient, verdict), state.step, x)
+            first = self._guess(state, x, gradient, verdict, size)
             if self.hessian_product is not None:
                 first = jnp.where(usable(step), step, first)
         return jnp.where(starting, first, jnp.where(usable(step), step, verdict.pair.long)), rule
 
-    def _guess(self, x: Tree, gradient: Tree, verdict: Verdict) -> Array:
+    def _guess(
+        self, state: MachineState, x: Tree, gradient: Tree, verdict: Verdict, size: Array
+    ) -> Array:
         """A first step that suits any scale of the objective: it moves the point by 1, or by 1%."""
-        downhill = self.geometry.unblocked(x, gradient)(verdict.direction)
-        speed = tree.norm(downhill)
-        return jnp.maximum(1, tree.norm(x) / 100) / jnp.where(speed > 0, speed, 1)
+
+        def measure() -> Array:
+            downhill = self.geometry.unblocked(x, gradient)(verdict.direction)
+            # Not tree.norm: a free turn has both reductions already. The clip mends an overflow.
+            largest = tree.max_abs(downhill)
+            length = jnp.sqrt(tree.dot(downhill, downhill))
+            return jnp.clip(length, largest, largest * tree.count(x) ** 0.5)
+
+        free = self._steps_are_known and state.direction is None
+        speed = measure() if free else lazy.when(state.count == 0, measure, size, x)
+        return jnp.maximum(1, size / 100) / jnp.where(speed > 0, speed, 1)
 
     def _curvature(
         self, state: MachineState, x: Tree, gradient: Tree, direction: Tree
