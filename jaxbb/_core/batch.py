@@ -1,16 +1,24 @@
 """The problems of one or more nested `jax.vmap` calls, numbered in one sequence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import PartitionSpec
 
 
 class Varies(tuple):
     """For each level of `jax.vmap`, outermost first, whether an array has an axis for it."""
+
+    def levels(self) -> list[int]:
+        return [level for level, has in enumerate(self) if has]
+
+    def spec(self, split: tuple) -> PartitionSpec:
+        """How the array's leading axes are sharded, given the mesh axes of each level."""
+        return PartitionSpec(*(split[level] for level in self.levels()))
 
 
 class Batch(NamedTuple):
@@ -27,6 +35,14 @@ class Batch(NamedTuple):
     def part(self, select: Callable[[Any], Any]) -> "Batch":
         return Batch(select(self.data), select(self.varies), self.shape)
 
+    def holding(self, arrays: Sequence[Array]) -> "Batch":
+        """This batch with other arrays, which may have fewer rows."""
+        shape = list(self.shape)
+        for array, varies in zip(arrays, jax.tree.leaves(self.varies), strict=True):
+            for level, size in zip(varies.levels(), array.shape, strict=False):
+                shape[level] = size
+        return Batch(jax.tree.structure(self.data).unflatten(arrays), self.varies, tuple(shape))
+
     def own(self, problems: Array) -> list[Array]:
         """The arrays that are not shared, of the problem or problems with these numbers."""
         indices = (
@@ -41,14 +57,14 @@ class Batch(NamedTuple):
             array.at[tuple(i for i, has in zip(indices, varies, strict=True) if has)].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-            for array, varies in self._leaves()
+            for array, varies in self.leaves()
             if any(varies)
         ]
 
     def join(self, own: list[Array]) -> Any:
         """The data of one problem, from its own arrays and the shared ones."""
         remaining = iter(own)
-        leaves = [next(remaining) if any(varies) else array for array, varies in self._leaves()]
+        leaves = [next(remaining) if any(varies) else array for array, varies in self.leaves()]
         return jax.tree.structure(self.data).unflatten(leaves)
 
     def call(self, own: list[Array], lanes: int, *arguments: Any) -> Any:
@@ -57,10 +73,10 @@ class Batch(NamedTuple):
 
     def bytes_own_and_shared(self) -> tuple[int, int]:
         own = shared = 0
-        for array, varies in self._leaves():
+        for array, varies in self.leaves():
             size = math.prod(jnp.shape(array)[sum(varies) :]) * array.dtype.itemsize
             own, shared = (own + size, shared) if any(varies) else (own, shared + size)
         return own, shared
 
-    def _leaves(self) -> list[tuple[Array, Varies]]:
+    def leaves(self) -> list[tuple[Array, Varies]]:
         return list(zip(jax.tree.leaves(self.data), jax.tree.leaves(self.varies), strict=True))

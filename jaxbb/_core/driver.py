@@ -1,21 +1,21 @@
-"""Running a loop: alone, or under `jax.vmap` as a pool of lanes."""
+"""Running a loop: alone, or under `jax.vmap` as a pool of lanes on each device."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbb._core import widths
+from jaxbb._core import automatic, explicit, schedule, untyped, widths
 from jaxbb._core.batch import Batch, Varies
-from jaxbb._core.loop import DriveOptions, Loop, Program, compile_loop, empty_log, run_alone
-from jaxbb._core.pool import run_in_pool, run_in_sequence
-from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.loop import DriveOptions, Loop, Program, compile_loop, run_alone
+from jaxbb._core.schedule import Widths
 from jaxbb._core.solution import History
-from jaxbb._core.tracing import zeros_of
 
 
 def drive(loop: Loop, options: DriveOptions) -> tuple[Any, History | None]:
@@ -31,7 +31,10 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
     def run(program: Program) -> tuple[Any, History | None]:
         if not shape:
             return run_alone(program, options)
-        return _run_batch(Batch(program, varies, shape), options)
+        arrays, structure = jax.tree.flatten(program)
+        job = _Job(structure, tuple(jax.tree.leaves(varies)), shape, options)
+        results = _batch_p.bind(*arrays, job=job, jaxprs=tuple(part.jaxpr for part in program))
+        return jax.tree.structure(_types_of_one(program, options)).unflatten(results)
 
     @run.def_vmap
     def add_level(size: int, batched: list[Any], program: Program) -> tuple[Any, Any]:
@@ -42,30 +45,89 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
     return run
 
 
-def _run_batch(batch: Batch, options: DriveOptions) -> tuple[Any, History | None]:
-    def run(choose: Callable[[Batch], tuple[int, ...]]) -> tuple[Any, History | None]:
-        chosen = choose(batch)
-        if chosen[0] == 1:
-            return run_in_sequence(batch, options)
-        return run_in_pool(batch, chosen, options)
+class _Job(NamedTuple):
+    """All of a batch but its arrays."""
 
-    if batch.size == 0:
-        return _no_results(batch, options)
-    if options.progress is not None:
-        options = options._replace(progress=ProgressBar(batch.size))
-    if options.lanes is not None:
-        results = run(lambda _: widths.narrowing(options.lanes, batch.size, stages=2))
-    else:
-        results = lax.platform_dependent(
-            cpu=functools.partial(run, widths.cpu_widths),
-            default=functools.partial(run, widths.accelerator_widths),
-        )
-    return jax.tree.map(lambda rows: rows.reshape(batch.shape + rows.shape[1:]), results)
+    structure: Any
+    varies: tuple[Varies, ...]
+    shape: tuple[int, ...]
+    options: DriveOptions
+
+    def batch(self, arrays: Any) -> Batch:
+        return Batch(*map(self.structure.unflatten, (arrays, self.varies)), self.shape)
+
+    def __repr__(self) -> str:
+        return f"Batch{self.shape}"
 
 
-def _no_results(batch: Batch, options: DriveOptions) -> tuple[Any, History | None]:
-    results = jax.tree.map(
-        lambda zero: jnp.broadcast_to(zero, batch.shape + zero.shape),
-        zeros_of(batch.data.finish.output_types()),
-    )
-    return results, empty_log(batch.data, (*batch.shape, options.history_length))
+# A batch is one operation until it is lowered: only then are the platform, the devices and the
+# last level of vmap known. JAX looks into its parameter `jaxprs` for the devices that they name.
+_batch_p = Primitive("jaxbb_batch")
+_batch_p.multiple_results = True
+
+
+def _types_of_one(program: Program, options: DriveOptions) -> tuple[Any, History | None]:
+    def column(entry: Any) -> Any:
+        whole = NamedSharding(entry.sharding.mesh, PartitionSpec(None))
+        return entry.update(shape=(options.history_length,), sharding=whole)
+
+    entry = program.turn.output_types()[1] if options.history_length else None
+    return program.finish.output_types(), jax.tree.map(column, entry)
+
+
+@_batch_p.def_effectful_abstract_eval
+def _result_types(*arrays: Any, job: _Job, jaxprs: tuple) -> tuple[list[Any], set]:
+    batch = job.batch(arrays)
+    mesh, split = explicit.explicit_split(batch)
+
+    def rows_of(one: Any) -> Any:
+        placed = NamedSharding(mesh, PartitionSpec(*split, *one.sharding.spec))
+        return one.update(shape=batch.shape + one.shape, sharding=placed)
+
+    effects = {effect for jaxpr in jaxprs for effect in jaxpr.effects}
+    if job.options.progress is not None:
+        effects |= jax.make_jaxpr(job.options.progress.show_finished)(0).effects
+    return [*map(rows_of, jax.tree.leaves(_types_of_one(batch.data, job.options)))], effects
+
+
+@_batch_p.def_impl
+def _run_eagerly(*arrays: Array, **parameters: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_batch_p.bind, **parameters))(*arrays)
+
+
+def _lower(choose: Widths, context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
+    types = job.batch(context.avals_in)
+    mesh, split = explicit.explicit_split(types)
+    devices = automatic.automatic_devices(context, mesh)
+    empty = any(size == 0 for size in job.shape)
+    if empty or job.options.progress is not None or any(jaxpr.effects for jaxpr in jaxprs):
+        devices = []  # code that the partitioner adds cannot call the host
+
+    def run_untyped(batch: Batch) -> list[Array]:
+        options = job.options
+        if options.progress is not None:
+            options = options._replace(progress=schedule.BatchProgressBar(types))
+        run = functools.partial(schedule.run_pooled, choose=choose, options=options)
+        with jax.sharding.use_abstract_mesh(untyped.NO_MESH):
+            program = Program(*(untyped.bare_function(part, mesh) for part in batch.data))
+            bare = job._replace(structure=jax.tree.structure(program), shape=batch.shape)
+            batch = bare.batch(untyped.bare(jax.tree.leaves(program)))
+            if not devices or any(split):
+                return run(batch)
+            in_step = functools.partial(schedule.run_in_step, options=options)
+            return automatic.on_automatic_axes(run, in_step, batch, context.avals_out, devices)
+
+    def run_anywhere(*arrays: Array) -> list[Array]:
+        if any(split) and not empty:
+            return explicit.on_explicit_axes(run_untyped, job.batch(arrays))
+        return run_untyped(job.batch(arrays))
+
+    if devices:
+        context = automatic.with_devices(context, devices)
+    return mlir.lower_fun(run_anywhere)(context, *operands)
+
+
+# Not cached, because each host call on a TPU needs a channel of its own.
+for _platform, _choose in ((None, widths.accelerator_widths), ("cpu", widths.cpu_widths)):
+    mlir.register_lowering(_batch_p, functools.partial(_lower, _choose), _platform, cacheable=False)

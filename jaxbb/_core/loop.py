@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbb._core import sharding
 from jaxbb._core.kernels import with_scalar_kernels
 from jaxbb._core.reporting import ProgressBar
 from jaxbb._core.solution import History
@@ -14,7 +15,7 @@ from jaxbb._core.tracing import Traced, trace, zeros_of
 
 
 class Loop(NamedTuple):
-    """Four functions, which may close over anything."""
+    """Four functions, which may close over anything. The first array of the result is of ``x``."""
 
     init: Callable[[], Any]
     turn: Callable[[Any], tuple[Any, History | None]]  # the next state, and an entry for the log
@@ -38,9 +39,27 @@ class DriveOptions(NamedTuple):
 
 
 def compile_loop(loop: Loop) -> Program:
+    """Trace the loop, on a state whose sharding and varying axes no turn changes."""
     init = trace(loop.init)
-    state = init.output_types()
-    return Program(init, *(trace(part, state) for part in (loop.turn, loop.done, loop.finish)))
+    state, axes = init.output_types(), frozenset[Any]()
+    if sharding.is_manual():
+        # Where x varies each device has its own problem, and so its own counts and flags too.
+        axes = sharding.varying_axes(jax.tree.leaves(trace(loop.finish, state).output_types())[0])
+        state = trace(lambda: sharding.vary(init(), axes)).output_types()
+
+    def steady_turn(old: Any) -> tuple[Any, History | None]:
+        new, entry = loop.turn(old)
+        return sharding.spread_like(new, old), sharding.vary(entry, axes)
+
+    turn = trace(steady_turn, state)
+    while sharding.placement(turn.output_types()[0]) != sharding.placement(state):
+        state = turn.output_types()[0]
+        turn = trace(steady_turn, state)
+    if axes:
+        sharding.refuse_communication(turn.jaxpr, axes)
+    if sharding.placement(init.output_types()) != sharding.placement(state):
+        init = trace(lambda first=init: sharding.spread_like(first(), state))
+    return Program(init, turn, trace(loop.done, state), trace(loop.finish, state))
 
 
 def blank_log(entry: History | None, shape: tuple[int, ...]) -> History | None:
@@ -61,12 +80,15 @@ def write_log(log: History | None, index: Any, entry: History) -> History | None
     return jax.tree.map(lambda column, new: column.at[index].set(new, mode="drop"), log, entry)
 
 
-def run_alone(program: Program, options: DriveOptions) -> tuple[Any, History | None]:
-    """One problem, in one `lax.while_loop`."""
+def run_alone(
+    program: Program, options: DriveOptions, *, vectorized: bool = False
+) -> tuple[Any, History | None]:
+    """One problem, in one `lax.while_loop`. Under `jax.vmap` its scalars are ``vectorized``."""
+    step = program.turn if vectorized else with_scalar_kernels(program.turn)
 
     def turn(carry: tuple) -> tuple:
         state, count, log = carry
-        state, entry = with_scalar_kernels(program.turn)(state)
+        state, entry = step(state)
         if options.progress is not None:
             options.progress.show_turn(count + 1, entry, program.done(state))
         return state, count + 1, write_log(log, count, entry)

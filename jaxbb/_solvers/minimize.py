@@ -23,7 +23,7 @@ def minimize(
     x0: Tree,
     args: tuple = (),
     *,
-    rule: Any = "bbq",
+    rule: Any = "auto",
     safeguard: Any = "gll",
     bounds: tuple[Tree, Tree] | None = None,
     prox: Any = None,
@@ -118,7 +118,7 @@ def minimize(
 
 
 def _solve(fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions) -> Solution:
-    x0 = inputs.strengthen(x0)
+    x0 = options.place(fun, inputs.strengthen(x0), args)
     evaluate = options.objective(fun, x0, args)
     descent = options.descent(x0, evaluate)
     loop = descent_loop(descent, evaluate, x0, options.run.callback)

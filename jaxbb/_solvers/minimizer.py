@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 from jax import Array, lax
 
+from jaxbb._core import sharding
 from jaxbb._core.descent import DescentState, is_done, make_descent_solution
-from jaxbb._core.loop import Loop, blank_log, write_log
+from jaxbb._core.loop import Program, compile_loop, empty_log, write_log
 from jaxbb._core.reporting import ProgressBar
 from jaxbb._core.solution import History, Solution
 from jaxbb._core.tracing import call_compiled
@@ -93,12 +94,9 @@ class Minimizer:
 def _start(
     fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions, bar: ProgressBar | None
 ) -> MinimizerState:
-    loop = _loop(fun, inputs.strengthen(x0), args, options)
-    descent = loop.init()
-    entry = History(descent.value, descent.optimality, descent.machine.step)
-    return _turn(
-        loop, MinimizerState(descent, blank_log(entry, (options.run.history_length,))), bar
-    )
+    program = _program(fun, inputs.strengthen(x0), args, options)
+    log = empty_log(program, (options.run.history_length,))
+    return _turn(program, MinimizerState(program.init(), log), bar)
 
 
 def _step(
@@ -108,17 +106,23 @@ def _step(
     options: MinimizeOptions,
     bar: ProgressBar | None,
 ) -> MinimizerState:
-    return _turn(_loop(fun, state.descent.machine.x, args, options), state, bar)
+    program = _program(fun, state.descent.machine.x, args, options)
+    # A state from a checkpoint, or from outside shard_map, may not be laid out as a turn needs it.
+    log = empty_log(program, (options.run.history_length,))
+    like = MinimizerState(program.init.output_types(), log)
+    return _turn(program, sharding.spread_like(state, like), bar)
 
 
-def _loop(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions) -> Loop:
+def _program(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions) -> Program:
+    x = options.place(fun, x, args)
     evaluate = options.objective(fun, x, args)
-    return descent_loop(options.descent(x, evaluate), evaluate, x, options.run.callback)
+    descent = options.descent(x, evaluate)
+    return compile_loop(descent_loop(descent, evaluate, x, options.run.callback))
 
 
-def _turn(loop: Loop, state: MinimizerState, bar: ProgressBar | None) -> MinimizerState:
+def _turn(program: Program, state: MinimizerState, bar: ProgressBar | None) -> MinimizerState:
     def turn(state: MinimizerState) -> MinimizerState:
-        descent, entry = loop.turn(state.descent)
+        descent, entry = program.turn(state.descent)
         if bar is not None:
             bar.show_turn(descent.num_evals, entry, is_done(descent))
         return MinimizerState(descent, write_log(state.history, state.descent.num_evals, entry))

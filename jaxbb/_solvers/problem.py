@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbb import _tree as tree
+from jaxbb._core import sharding
 from jaxbb._core.descent import Descent, DescentState, is_done, make_descent_solution
 from jaxbb._core.geometry import make_geometry
 from jaxbb._core.loop import Loop
 from jaxbb._core.machine import make_machine
 from jaxbb._core.reporting import consult
 from jaxbb._core.solution import History
-from jaxbb._core.tracing import Traced, zeros_of
-from jaxbb._settings import check_values, settings, static
+from jaxbb._core.tracing import Traced, trace, zeros_of
+from jaxbb._settings import check_values, is_numeric, settings, static
 from jaxbb._solvers.objective import trace_objective
 from jaxbb._solvers.options import RunOptions, check_initial_step, make_run_options
 from jaxbb._tree import Tree
@@ -36,6 +37,20 @@ class MinimizeOptions:
     run: RunOptions
     has_aux: bool = static()
     value_and_grad: bool = static()
+
+    def place(self, fun: Callable, x0: Tree, args: tuple) -> Tree:
+        """``x0``, laid over the devices as the points after it will be."""
+        numbers = [leaf for leaf in jax.tree.leaves(self) if is_numeric(leaf)]
+
+        def stepped(x: Tree) -> Tree:
+            geometry = make_geometry(self.prox, self.precondition, x)
+            return geometry.land(geometry.direction(x), jnp.ones((), tree.scalar_dtype(x)))
+
+        if sharding.sharded_axes(numbers):
+            x0 = sharding.spread_like(x0, trace(stepped, x0).output_types())
+        return sharding.vary_with(
+            x0, lambda x: (self.objective(fun, x, args)(x)[0], stepped(x), numbers)
+        )
 
     def objective(self, fun: Callable, x: Tree, args: tuple) -> Traced:
         return trace_objective(fun, x, args, self.has_aux, self.value_and_grad)

@@ -1,0 +1,67 @@
+"""A batch on explicit mesh axes: each device solves the rows that it holds."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxbb._core import sharding
+from jaxbb._core.batch import Batch
+from jaxbb._core.untyped import retype
+
+# From a batch, arrays whose leading axes are those of the batch.
+Run = Callable[[Batch], list[Array]]
+
+
+def explicit_split(batch: Batch) -> tuple[AbstractMesh, tuple]:
+    """The mesh in the batch's types, and for each level the explicit axes that split it."""
+    mesh, split = jax.sharding.get_abstract_mesh(), [None] * len(batch.shape)
+    for array, varies in batch.leaves():
+        placed = sharding.type_of(array).sharding
+        mesh = placed.mesh if mesh.empty else mesh
+        for level, axes in zip(varies.levels(), placed.spec, strict=False):
+            split[level] = split[level] or axes
+    return mesh, tuple(split)
+
+
+def on_explicit_axes(run: Run, batch: Batch) -> list[Array]:
+    """``run`` under `jax.shard_map`. Axes that split the problems themselves stay as they are."""
+    mesh, split = explicit_split(batch)
+    manual = frozenset(jax.tree.leaves(split))
+    if not mesh.auto_axes and not uses_devices(batch):
+        manual = frozenset(mesh.explicit_axes)
+    arrays, specs = [], []
+    for array, varies in batch.leaves():
+        spec = varies.spec(split)
+        own = tuple(jax.typeof(array).sharding.spec)[len(spec) :]
+        arrays.append(jax.reshard(array, NamedSharding(mesh, PartitionSpec(*spec, *own))))
+        specs.append(spec)
+
+    def run_here(*arrays: Array) -> list[Array]:
+        here = jax.typeof(jnp.zeros(()))
+        return [retype(result, here) for result in run(batch.holding(arrays))]
+
+    return jax.shard_map(
+        run_here,
+        mesh=mesh,
+        in_specs=tuple(specs),
+        out_specs=PartitionSpec(*split),
+        axis_names=manual,
+        check_vma=False,
+    )(*arrays)
+
+
+def uses_devices(batch: Batch) -> bool:
+    """Whether a problem's own work is spread over devices, by its types or by its code."""
+    for function in batch.data:
+        if sharding.sharded_axes([variable.aval for variable in function.jaxpr.constvars]):
+            return True
+        for equation in sharding.equations(function.jaxpr):
+            if equation.primitive.name in ("sharding_constraint", "shard_map"):
+                return True
+            types = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
+            if sharding.sharded_axes(types):
+                return True
+    return False

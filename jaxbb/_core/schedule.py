@@ -1,0 +1,65 @@
+"""The ways in which one device, or all as one, can work through a batch of programs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbb._core import explicit, sharding, untyped, widths
+from jaxbb._core.batch import Batch
+from jaxbb._core.loop import DriveOptions, empty_log, run_alone
+from jaxbb._core.pool import run_in_pool, run_in_sequence
+from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.tracing import zeros_of
+
+Widths = Callable[[Batch], tuple[int, ...]]
+
+
+def run_pooled(batch: Batch, choose: Widths, options: DriveOptions) -> list[Array]:
+    """The arrays of every problem's result and log, at the cost of the sum of their work."""
+    if jax.export.is_symbolic_dim(batch.size):
+        return run_in_step(batch, options)
+    if batch.size == 0:
+        zeros = jax.tree.leaves(zeros_of(batch.data.finish.output_types()))
+        log = jax.tree.leaves(empty_log(batch.data, (options.history_length,)))
+        return [jnp.broadcast_to(one, batch.shape + one.shape) for one in zeros + log]
+    if options.lanes is None:
+        chosen = choose(batch)
+    else:
+        chosen = widths.narrowing(options.lanes, batch.size, stages=2)
+    if chosen[0] == 1:
+        results = run_in_sequence(batch, options)
+    else:
+        results = run_in_pool(batch, chosen, options)
+    return [rows.reshape(batch.shape + rows.shape[1:]) for rows in jax.tree.leaves(results)]
+
+
+def run_in_step(batch: Batch, options: DriveOptions) -> list[Array]:
+    """The same with a lane for every problem: no row moves, and all wait for the slowest."""
+
+    def run(*arrays: Array) -> Any:
+        program = jax.tree.structure(batch.data).unflatten(arrays)
+        return run_alone(program, options._replace(progress=None), vectorized=True)
+
+    for level in reversed(range(len(batch.shape))):
+        axes = tuple(0 if varies[level] else None for _, varies in batch.leaves())
+        run = jax.vmap(run, axes, axis_size=batch.shape[level])
+    return jax.tree.leaves(run(*jax.tree.leaves(batch.data)))
+
+
+class BatchProgressBar(ProgressBar):
+    """One bar for the rows of all devices. A device that repeats another's work is not counted."""
+
+    def __init__(self, batch: Batch) -> None:
+        mesh, split = explicit.explicit_split(batch)
+        by_hand = sharding.varying_axes(batch.data.done.output_types())
+        super().__init__(batch.size * math.prod(mesh.shape[axis] for axis in by_hand))
+        distinct = by_hand.union(jax.tree.leaves(split))
+        copies = tuple(a for a in jax.sharding.get_abstract_mesh().manual_axes if a not in distinct)
+        self._counts = untyped.bare(lax.axis_index(copies) == 0) if copies else True
+
+    def show_finished(self, count: Array) -> None:
+        super().show_finished(jnp.where(self._counts, count, 0))
