@@ -21,6 +21,8 @@ from jaxbb._settings import cast_settings
 from jaxbb._tree import Tree
 from jaxbb.rules._base import Curvature, CurvatureRule, Secant, usable
 from jaxbb.rules._basic import constant
+from jaxbb.rules._deflected import deflected, settle
+from jaxbb.safeguards._backtracking import armijo, gll, zhang_hager
 from jaxbb.safeguards._base import Proposal, Safeguard, Trial
 
 # A change of the objective within this many roundings of its size tells nothing.
@@ -70,7 +72,7 @@ class Machine:
 
     @property
     def _deflects(self) -> bool:
-        return hasattr(self.rule, "deflect")
+        return isinstance(self.rule, deflected)
 
     @property
     def _steps_are_known(self) -> bool:
@@ -84,7 +86,7 @@ class Machine:
             x=x,
             level=jnp.zeros((), dtype),
             gradient=tree.zeros_like(x),
-            direction=tree.zeros_like(x) if keeps_direction else None,
+            direction=tree.zeros_like(tree.widen(x)) if keeps_direction else None,
             step=jnp.zeros((), dtype),
             count=jnp.zeros((), "int32"),
             retried=jnp.array(False),
@@ -110,22 +112,19 @@ class Machine:
         """
         step, direction = state.step, self.geometry.direction(gradient)
         s, s_dual, y = self._secant_vectors(state, x, gradient)
-        products, gradient_square = self._products(state, s, s_dual, y, gradient, direction)
+        products, gradient_square, slope = self._measure(state, s, s_dual, y, gradient, direction)
         pair = secant.make_secant(products, step, state.count, state.retried, s, y, s_dual)
         length = jnp.sqrt(products.ss if s is s_dual else tree.dot(s, s))
-        slope = -products.ss / step
-        if not self._steps_are_known and (self.geometry.prox is None or self.geometry.is_box):
-            # Beside any other term, g's misses the term's own change, and -s's / t bounds both.
-            slope = tree.dot(state.gradient, s)
 
         finite, change = jnp.isfinite(products.ss + products.zz), slope + pair.sy / 2
         if value is not None:
             finite &= jnp.isfinite(value)
             change = self._change(state, value, estimate=change, length=length)
         guessed = (state.count == 1) & (self.initial_step is None) & (self.hessian_product is None)
-        trial = Trial(
-            step, jnp.where(finite, change, jnp.inf), slope, slope + pair.sy, length, guessed
-        )
+        # A bent step that a bound cut short may point uphill, which must earn it no allowance.
+        predicted = jnp.minimum(slope, 0)
+        change = jnp.where(finite, change, jnp.inf)
+        trial = Trial(step, change, predicted, slope + pair.sy, length, guessed)
         ruling = self.safeguard.judge(state.safeguard, trial)
         started = state.count > 0
         return Verdict(
@@ -149,13 +148,14 @@ class Machine:
         stale = starting | (accept & (4 * travel > state.size))
         size = jnp.sqrt(lazy.when(stale, lambda: tree.dot(x, x), state.size**2, x))
         step, rule = self._next_step(state, x, gradient, verdict, size)
+        if self._deflects:
+            free = self.geometry.unblocked(x, gradient)
+            verdict = verdict._replace(
+                direction=free(self.rule.deflect(rule, free(tree.widen(gradient))))
+            )
         speed = self._speed(state, x, gradient, verdict, step)
         proposal = Proposal(step, speed, size, state.count, starting | (verdict.pair.sy > 0))
         step, safeguard = self.safeguard.limit(verdict.safeguard, proposal)
-        direction = None if state.direction is None else verdict.direction
-        if self._deflects:
-            unblocked = self.geometry.unblocked(x, gradient)
-            direction = self.rule.deflect(rule, tree.widen(gradient), unblocked)
         value = state.level if value is None else value
         magnitude = jnp.abs(value).astype(state.peak.dtype)
         peak = jnp.where(verdict.finite, jnp.maximum(state.peak, magnitude), state.peak)
@@ -163,7 +163,7 @@ class Machine:
             x=x,
             level=value,
             gradient=gradient,
-            direction=direction,
+            direction=None if state.direction is None else verdict.direction,
             step=secant.clamp_step(step),
             count=state.count + 1,
             retried=jnp.array(False),
@@ -191,6 +191,16 @@ class Machine:
         if geometry.diagonal is not None:
             s_dual = tree.multiply(jax.tree.map(jnp.reciprocal, geometry.diagonal), s)
         return s, s_dual, geometry.free_part(y, s)
+
+    def _measure(
+        self, state: MachineState, s: Tree, s_dual: Tree, y: Tree, gradient: Tree, direction: Tree
+    ) -> tuple[secant.Products, Array, Array]:
+        """All the inner products of a turn: those of the pair, the new ``g'g``, and the slope."""
+        products, gradient_square = self._products(state, s, s_dual, y, gradient, direction)
+        if self._steps_are_known or not (self.geometry.prox is None or self.geometry.is_box):
+            # Beside a term, g's misses the term's own change, and this bounds both.
+            return products, gradient_square, -products.ss / state.step
+        return products, gradient_square, tree.dot(state.gradient, s)
 
     def _products(
         self, state: MachineState, s: Tree, s_dual: Tree, y: Tree, gradient: Tree, direction: Tree
@@ -242,18 +252,16 @@ class Machine:
     def _guess(
         self, state: MachineState, x: Tree, gradient: Tree, verdict: Verdict, size: Array
     ) -> Array:
-        """A first step that suits any scale of the objective: it moves the point by 1, or by 1%."""
+        """A first step for any scale of the objective: it moves an entry by 1, or by 1% of x."""
 
-        def measure() -> Array:
-            downhill = self.geometry.unblocked(x, gradient)(verdict.direction)
-            # Not tree.norm: a free turn has both reductions already. The clip mends an overflow.
-            largest = tree.max_abs(downhill)
-            length = jnp.sqrt(tree.dot(downhill, downhill))
-            return jnp.clip(length, largest, largest * tree.count(x) ** 0.5)
+        def fastest() -> Array:
+            return tree.max_abs(self.geometry.unblocked(x, gradient)(verdict.direction))
 
-        free = self._steps_are_known and state.direction is None
-        speed = measure() if free else lazy.when(state.count == 0, measure, size, x)
-        return jnp.maximum(1, size / 100) / jnp.where(speed > 0, speed, 1)
+        # A free turn has this number already, as its optimality.
+        free = self.geometry.prox is None and self.geometry.precondition is None
+        speed = fastest() if free else lazy.when(state.count == 0, fastest, size, x)
+        distance = jnp.maximum(1, size / (100 * max(tree.count(x), 1) ** 0.5))
+        return distance / jnp.where(speed > 0, speed, 1)
 
     def _curvature(
         self, state: MachineState, x: Tree, gradient: Tree, direction: Tree
@@ -271,7 +279,7 @@ class Machine:
     ) -> Array:
         """A bound on the distance that one unit of step moves from ``x``."""
         geometry = self.geometry
-        if geometry.prox is None:
+        if geometry.prox is None or self._deflects:
             return tree.norm(verdict.direction)
         # The last prox left a subgradient of the term, and a step moves no faster than its sum
         # with the gradient. At the start there is none, so a very short step is measured.
@@ -306,6 +314,13 @@ def make_machine(
     steps_may_change: bool = False,
 ) -> Machine:
     """Fit the parts to ``x`` and to each other, and refuse a pairing that cannot work."""
+    bendable = geometry.precondition is None and (geometry.prox is None or geometry.is_box)
+    rule = settle(rule, x, bendable and isinstance(safeguard, gll | zhang_hager | armijo))
+    if isinstance(rule, deflected) and not bendable:
+        raise ValueError(
+            "rule=deflected learns a metric of its own, so it cannot be combined with precondition "
+            'or with a prox other than bounds. Use rule="auto", which then takes plain steps.'
+        )
     needs_curvature = isinstance(rule, CurvatureRule)
     if needs_curvature and hessian_product is None:
         raise ValueError(

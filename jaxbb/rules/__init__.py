@@ -25,6 +25,7 @@ from jaxbb.rules._cauchy import (
     ss2,
     yuan,
 )
+from jaxbb.rules._deflected import auto, deflected
 from jaxbb.rules._delayed import cyclic, retard
 from jaxbb.rules._lmsd import lmsd
 from jaxbb.rules._multistep import dai_fletcher, mbb
@@ -39,6 +40,7 @@ __all__ = [
     "alternate",
     "alternate_minimization",
     "alternate_step",
+    "auto",
     "bb1",
     "bb2",
     "bbq",
@@ -48,6 +50,7 @@ __all__ = [
     "cyclic",
     "dai_fletcher",
     "dai_yuan",
+    "deflected",
     "lmsd",
     "mbb",
     "minimal_gradient",

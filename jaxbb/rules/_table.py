@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxbb._settings import look_up
-from jaxbb.rules import _adaptive, _basic, _cauchy, _delayed, _lmsd, _multistep
+from jaxbb.rules import _adaptive, _basic, _cauchy, _deflected, _delayed, _lmsd, _multistep
 from jaxbb.rules._base import CurvatureRule, Rule
 
 SECANT_RULES: dict[str, type] = {
@@ -36,13 +36,15 @@ CURVATURE_RULES: dict[str, type] = {
     "cbb": _cauchy.cbb,
 }
 
+DEFLECTING_RULES: dict[str, type] = {"auto": _deflected.auto, "deflected": _deflected.deflected}
+
 
 def resolve_rule(rule: Any) -> Rule | CurvatureRule:
     """The rule that a user's ``rule`` argument stands for."""
     if isinstance(rule, str) and rule == "cg":
         raise ValueError('rule="cg" is for linear systems only: use it with jaxbb.solve_linear.')
     if isinstance(rule, str):
-        rule = look_up("rule", rule, SECANT_RULES | CURVATURE_RULES)
+        rule = look_up("rule", rule, DEFLECTING_RULES | SECANT_RULES | CURVATURE_RULES)
     if isinstance(rule, type):
         rule = rule()
     if isinstance(rule, Rule | CurvatureRule):
