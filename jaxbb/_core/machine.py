@@ -187,7 +187,11 @@ class Machine:
         if self._steps_are_known:
             s = tree.scale(-state.step, _direction(state))
             return s, s if state.direction is None else tree.scale(-state.step, state.gradient), y
-        s = s_dual = tree.subtract(x, state.x)
+        s = tree.subtract(x, state.x)
+        if geometry.prox is not None:
+            # The projection of the start is no step, and may be longer than any.
+            s = tree.where(state.count == 0, tree.zeros_like(s), s)
+        s_dual = s
         if geometry.diagonal is not None:
             s_dual = tree.multiply(jax.tree.map(jnp.reciprocal, geometry.diagonal), s)
         return s, s_dual, geometry.free_part(y, s)
