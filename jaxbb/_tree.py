@@ -121,15 +121,26 @@ def any_true(tree: Tree) -> Array:
     return _combine(jnp.logical_or, map(jnp.any, jax.tree.leaves(tree)), np.dtype(bool))
 
 
+def positions(array: Array) -> Array:
+    """The flat index of each entry, modulo 2**32, laid over the devices as ``array`` is."""
+    index, placed = jnp.zeros_like(array, "uint32"), jax.typeof(array).sharding
+    for axis, length in enumerate(index.shape):
+        along = lax.broadcasted_iota(
+            "uint32", index.shape, axis, out_sharding=placed if any(placed.spec) else None
+        )
+        index = index * jnp.asarray(length, "uint32") + along
+    return index
+
+
 def irregular(tree: Tree) -> Tree:
     """Fixed entries in [0.5, 1] with no pattern, so that no stencil or symmetry cancels them."""
 
     def fill(number: int, leaf: Array) -> Array:
-        index = lax.iota("uint32", leaf.size).reshape(leaf.shape) + np.uint32(7919 * number + 1)
+        index = positions(leaf) + np.uint32(7919 * number + 1)
         mixed = index * np.uint32(2654435761)
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(2246822519)
         entries = 0.5 + (mixed >> 16).astype("float32") / 2**17
-        return jnp.zeros_like(leaf) + entries.astype(leaf.dtype)
+        return entries.astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(tree)
     return structure.unflatten([fill(number, leaf) for number, leaf in enumerate(leaves)])

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxbb._core import sharding
 from jaxbb._core.batch import Batch
-from jaxbb._core.untyped import retype
+from jaxbb._core.untyped import bare, retype
 
 # From a batch, arrays whose leading axes are those of the batch.
 Run = Callable[[Batch], list[Array]]
@@ -32,25 +32,20 @@ def on_explicit_axes(run: Run, batch: Batch) -> list[Array]:
     manual = frozenset(jax.tree.leaves(split))
     if not mesh.auto_axes and not uses_devices(batch):
         manual = frozenset(mesh.explicit_axes)
-    arrays, specs = [], []
-    for array, varies in batch.leaves():
-        spec = varies.spec(split)
-        own = tuple(jax.typeof(array).sharding.spec)[len(spec) :]
-        arrays.append(jax.reshard(array, NamedSharding(mesh, PartitionSpec(*spec, *own))))
-        specs.append(spec)
+    # shard_map would gather an array along an explicit axis that it is not to split.
+    loose = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
     def run_here(*arrays: Array) -> list[Array]:
-        here = jax.typeof(jnp.zeros(()))
-        return [retype(result, here) for result in run(batch.holding(arrays))]
+        return [retype(result, jax.typeof(jnp.zeros(()))) for result in run(batch.holding(arrays))]
 
-    return jax.shard_map(
-        run_here,
-        mesh=mesh,
-        in_specs=tuple(specs),
-        out_specs=PartitionSpec(*split),
-        axis_names=manual,
-        check_vma=False,
-    )(*arrays)
+    with jax.sharding.use_abstract_mesh(loose):
+        return jax.shard_map(
+            run_here,
+            in_specs=tuple(varies.spec(split) for _, varies in batch.leaves()),
+            out_specs=PartitionSpec(*split),
+            axis_names=manual,
+            check_vma=False,
+        )(*bare(jax.tree.leaves(batch.data)))
 
 
 def uses_devices(batch: Batch) -> bool:

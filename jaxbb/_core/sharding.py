@@ -70,6 +70,36 @@ def spread_like(tree: Tree, like: Any) -> Tree:
     return jax.tree.map(spread, tree, like)
 
 
+def fill_like(part: Array, like: Array) -> Array:
+    """The sum of a scalar over the devices that share ``like``, in every entry of such an array."""
+    extra = varying_axes(part) - varying_axes(like)
+    whole = lax.psum(part, tuple(sorted(extra, key=str))) if extra else part
+    placed = jax.typeof(like).sharding if sharded_axes(like) else None
+    whole = vary(whole.astype(like.dtype), varying_axes(like))
+    return lax.broadcast_in_dim(whole, like.shape, (), out_sharding=placed)
+
+
+def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed: Callable) -> Tree:
+    """`lax.custom_linear_solve`, whose result varies under `jax.shard_map` only where ``b`` does.
+
+    JAX would cast ``b`` and all that the functions close over to vary alike, which the functions,
+    already traced, then refuse.
+    """
+    casting = jax.auto_pcast.value
+
+    def as_usual(function: Callable) -> Callable:
+        def call(*arguments: Any) -> Tree:
+            with jax.auto_pcast(casting):
+                return function(arguments[-1])
+
+        return call
+
+    with jax.auto_pcast(casting and not is_manual()):
+        return lax.custom_linear_solve(
+            as_usual(operator), b, as_usual(solve), as_usual(solve_transposed)
+        )
+
+
 def placement(tree: Any) -> list[tuple]:
     """The part of each leaf's type that concerns devices."""
     types = map(type_of, jax.tree.leaves(tree))

@@ -42,9 +42,10 @@ def minimize(
 ) -> Solution:
     """Minimize ``fun(x, *args)`` by steps ``x - t * grad`` of Barzilai-Borwein length ``t``.
 
-    It works under `jax.jit` and `jax.vmap`, and its result has derivatives of any order by ``args``,
-    by what ``fun`` closes over, by ``bounds`` and by the settings of ``prox``. Like `jax.jit`, it
-    compiles once for each function object: pass data that changes through ``args``.
+    It works under `jax.jit`, `jax.vmap` and `jax.shard_map` and on sharded arrays. Its result has
+    derivatives of any order by ``args``, by what ``fun`` closes over, by ``bounds`` and by the
+    settings of ``prox``. Like `jax.jit`, it compiles once for each function object: pass data that
+    changes through ``args``.
 
     Args:
         fun: The objective, written with `jax.numpy`. It returns a real scalar.

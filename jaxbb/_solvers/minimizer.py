@@ -62,7 +62,7 @@ class Minimizer:
         self._bar = ProgressBar() if self._options.run.progress else None
 
     def init(self, x0: Tree, *args: Any) -> MinimizerState:
-        """The state after the first evaluation, which is at ``x0`` or the nearest feasible point."""
+        """The state after the first evaluation, at ``x0`` or the nearest feasible point."""
 
         def start(x0: Tree) -> MinimizerState:
             x0 = inputs.prepare_start(x0)
@@ -138,6 +138,7 @@ def _refuse_derivatives(state: MinimizerState) -> MinimizerState:
 @_refuse_derivatives.defjvp
 def _explain_refusal(primals: Any, tangents: Any) -> NoReturn:
     raise TypeError(
-        "The steps of a Minimizer have no useful derivative. Differentiate jaxbb.minimize, starting "
-        "it at Minimizer.result(state).x if you like, or wrap the inputs in jax.lax.stop_gradient."
+        "The steps of a Minimizer have no useful derivative. Differentiate jaxbb.minimize, "
+        "starting it at Minimizer.result(state).x if you like, or wrap the inputs in "
+        "jax.lax.stop_gradient."
     )

@@ -56,7 +56,7 @@ class MinimizeOptions:
         return trace_objective(fun, x, args, self.has_aux, self.value_and_grad)
 
     def descent(self, x: Tree, evaluate: Callable | None) -> Descent:
-        """The method for variables like ``x``. Only rules that need the Hessian use ``evaluate``."""
+        """The method for variables like ``x``. Rules that need the Hessian use ``evaluate``."""
 
         def hessian_product(x: Tree, v: Tree) -> Tree:
             assert evaluate is not None
