@@ -90,6 +90,13 @@ def jaxopt_lbfgsb(fun, x0, args, tol, bounds):
     return _run_jaxopt(solver, x0, (bounds,), tol, lambda x, state: residual(x, state.grad, bounds))
 
 
+def jaxopt_projected_gradient(fun, x0, args, tol, bounds):
+    """The shared test would cost it a gradient a step, so it stops on its own, laxer, 2-norm."""
+    projection = jaxopt.projection.projection_box
+    solver = jaxopt.ProjectedGradient(fun, projection, implicit_diff=False, unroll=False)
+    return _run_jaxopt(solver, x0, (bounds, *args), tol * x0.size**0.5, lambda x, s: s.error)
+
+
 class _GradientTest(optimistix.LBFGS):
     """optimistix stops on the change in ``x`` and the value; this stops on the gradient."""
 

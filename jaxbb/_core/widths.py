@@ -8,14 +8,19 @@ from jaxbb._core.batch import Batch
 
 # A CPU pool should fit in a core's cache; an accelerator wants all the work it can hold.
 _CPU_BYTES = 2**20
-_CPU_LANES = 128
+_CPU_SHARING_BYTES = 2**28
+_CPU_LANES = 64
+_CPU_LANES_SHARING = 512
 _ACCELERATOR_BYTES = 2**30
 
 
 def cpu_widths(batch: Batch) -> tuple[int, ...]:
     own, shared = _footprint(batch)
-    # Lanes that share a large array read it once between them, which is worth more than the cache.
-    width = min(max(_CPU_BYTES, 32 * shared) // own, _CPU_LANES)
+    if shared > 4 * own:
+        # Lanes turn a shared array into matrix products, which is worth more than the cache.
+        width = min(max(_CPU_SHARING_BYTES // own, 8), _CPU_LANES_SHARING)
+        return narrowing(width, batch.size, stages=3)
+    width = min(_CPU_BYTES // own, _CPU_LANES)
     return narrowing(width if width >= 8 else 1, batch.size, stages=2)
 
 

@@ -1,0 +1,1 @@
+"""CUTEst beside L-BFGS-B. Run ``python -m benchmarks.cutest``; it resumes where it stopped."""
