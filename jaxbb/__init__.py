@@ -4,7 +4,17 @@ from jaxbb import prox, rules, safeguards
 from jaxbb._core.solution import Solution, Status
 from jaxbb._solvers.minimize import minimize
 from jaxbb._solvers.minimizer import Minimizer
+from jaxbb._solvers.scipy_adapter import scipy_method
 
 __version__ = "0.1.0"
 
-__all__ = ["Minimizer", "Solution", "Status", "minimize", "prox", "rules", "safeguards"]
+__all__ = [
+    "Minimizer",
+    "Solution",
+    "Status",
+    "minimize",
+    "prox",
+    "rules",
+    "safeguards",
+    "scipy_method",
+]

@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
     RUNNING = 8
 
 
-_ADVICE = {
+ADVICE = {
     Status.MAX_EVALS: "Raise max_evals, go on from x0=sol.x, loosen tol, or rescale the variables.",
     Status.PRECISION_LIMIT: (
         "No more progress is possible. Loosen tol or use float64; if the optimality is still "
@@ -137,13 +137,13 @@ class Solution:
             f"  value       {float(self.value):.10g}",
             f"  optimality  {float(self.optimality):.3g}",
             f"  x           {_abridge(self.x)}",
-            *([f"  {_ADVICE[status]}"] if status in _ADVICE else []),
+            *([f"  {ADVICE[status]}"] if status in ADVICE else []),
         ]
 
     def _describe_batch(self) -> list[str]:
         lines = [f"Solution: {self.status.size} problems"]
         for value, count in zip(*np.unique(self.status, return_counts=True), strict=True):
-            lines.append(f"  {count} {Status(value).name}. {_ADVICE.get(value, '')}".rstrip())
+            lines.append(f"  {count} {Status(value).name}. {ADVICE.get(value, '')}".rstrip())
         if self.status.size:
             evals = np.asarray(self.num_evals)
             lines.append(f"  evaluations: median {np.median(evals):g}, most {evals.max()}")
