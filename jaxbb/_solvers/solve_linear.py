@@ -1,0 +1,147 @@
+"""`solve_linear`: positive definite systems, with one product a step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbb import _tree as tree
+from jaxbb._core import sharding
+from jaxbb._core.driver import drive
+from jaxbb._core.geometry import make_geometry
+from jaxbb._core.implicit import with_derivatives
+from jaxbb._core.linear import linear_loop
+from jaxbb._core.refinement import Refinement, point_at
+from jaxbb._core.solution import Solution
+from jaxbb._core.stationarity import make_stationarity
+from jaxbb._core.sweep import Sweep, cg
+from jaxbb._core.tracing import call_compiled, trace
+from jaxbb._settings import cast_settings, check_values
+from jaxbb._solvers import inputs, matrices
+from jaxbb._solvers.options import RunOptions, make_run_options
+from jaxbb._solvers.vector_field import require_field
+from jaxbb._tree import Tree
+from jaxbb.rules._table import resolve_rule
+
+
+@inputs.explains_keywords
+def solve_linear(
+    a: Any,
+    b: Tree,
+    x0: Tree = None,
+    *,
+    rule: Any = "abbmin",
+    precondition: Tree | Callable[[Tree], Tree] | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: ArrayLike = 10_000,
+    history: bool = False,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
+    lanes: int | None = None,
+    derivative_tol: ArrayLike | None = None,
+    derivative_max_evals: ArrayLike = 10_000,
+) -> Solution:
+    """Solve ``A x = b`` for a symmetric or Hermitian positive definite ``A``.
+
+    Each step takes one product with ``A`` and no line search. Only a residual computed anew from
+    ``x`` can end the solve. It works under `jax.jit` and `jax.vmap`, and its result has derivatives
+    of any order by ``b``, and by ``a`` or what it closes over. For any other matrix use `find_root`.
+
+    Args:
+        a: A dense array, a JAX or SciPy sparse matrix, or the function ``x -> A x`` on pytrees like
+            ``b``. A matrix that is not traced is checked for symmetry; a function cannot be.
+        b: The right-hand side: a vector, or any pytree if ``a`` is a function.
+        x0: The start. It is zero by default.
+        rule: How long a step to take: a name or an object from `jaxbb.rules`, one of your own, or
+            ``"cg"`` for conjugate gradients. A secant rule begins with the Cauchy step.
+        precondition: An approximation of the *inverse* of ``A``: a positive diagonal, as a pytree
+            like ``b``, or a symmetric positive definite linear function.
+        tol: Succeed when ``max|A x - b| <= tol``. By default the residual must instead fall to
+            1e-10 of ``b`` in float64 and 5e-7 in float32, or to the rounding error of ``A x``.
+        max_evals: The most products with ``A`` to spend, those for true residuals included.
+        history: Record the value, optimality and step of every product.
+        callback: As for `minimize`. It sees the recurred residual.
+        progress: Show a progress bar.
+        lanes: Under `jax.vmap`, how many problems run side by side.
+        derivative_tol: The relative residual to reach in the linear solve behind a derivative.
+        derivative_max_evals: The most products to spend on that solve.
+
+    Returns:
+        A `Solution` whose ``grad`` is the true residual ``A x - b``, and whose ``value`` is
+        ``x'Ax / 2 - b'x``. A direction without positive curvature ends it as ``INDEFINITE``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbb
+        >>> sol = jaxbb.solve_linear(jnp.array([[4.0, 1.0], [1.0, 3.0]]), jnp.array([6.0, 7.0]))
+        >>> bool(sol.success), [round(v, 4) for v in sol.x.tolist()]
+        (True, [1.0, 2.0])
+    """
+    rule = cg() if isinstance(rule, str) and rule == "cg" else resolve_rule(rule)
+    if hasattr(rule, "deflect"):
+        raise ValueError(
+            f"rule={type(rule).__name__} deflects the gradient, which on a linear system "
+            'rule="cg" does exactly. Use that, or a step rule such as "abbmin".'
+        )
+    if not callable(precondition):
+        expected = "a function, or a diagonal whose entries are positive and finite"
+        check_values("precondition", precondition, lambda v: (v > 0) & (v < np.inf), expected)
+    run = make_run_options(
+        tol=tol,
+        max_evals=max_evals,
+        history=history,
+        callback=callback,
+        progress=progress,
+        lanes=lanes,
+        derivative_tol=derivative_tol,
+        derivative_max_evals=derivative_max_evals,
+    )
+    if not callable(a):
+        a = matrices.prepare_matrix(a)
+        b = matrices.prepare_vector(b, "b", a)
+        x0 = None if x0 is None else matrices.prepare_vector(x0, "x0", a)
+
+    def solve(b: Tree) -> Solution:
+        start = np.asarray(x0) if isinstance(x0, list) and isinstance(b, np.ndarray) else x0
+        b = inputs.prepare_start(b, "b")
+        start = None if x0 is None else inputs.prepare_start(start)
+        return call_compiled(_solve, a, b, start, rule, precondition, run)
+
+    return inputs.as_list_or_array(solve, b)
+
+
+def _solve(a: Any, b: Tree, x0: Tree, rule: Any, precondition: Any, run: RunOptions) -> Solution:
+    if not callable(a):
+        with jax.numpy_dtype_promotion("standard"):
+            b = jnp.asarray(b, jnp.result_type(a.dtype, b))
+        a = functools.partial(matrices.multiply, a)
+    b = inputs.strengthen(b)
+    x0 = tree.zeros_like(b) if x0 is None else require_field(x0, b, "x0 must be", "b")
+
+    def multiply(x: Tree) -> Tree:
+        with inputs.explaining_tracer_errors("a"):
+            return require_field(a(x), x, "a must return", "b")
+
+    def data(x: Tree) -> Tree:
+        direction = make_geometry(None, precondition, x).direction(x)
+        return multiply(x), b, direction, run.tol, run.max_evals, rule
+
+    x0 = sharding.vary_with(sharding.spread_like(x0, b), data)
+    operator, dtype = trace(multiply, x0), tree.scalar_dtype(b)
+    geometry = make_geometry(None, precondition, x0)
+    sweep = Sweep(cast_settings(rule, dtype), geometry)
+    refinement = Refinement(sweep, b, tree.norm(b), run.tolerance(dtype), run.budget())
+    logs = bool(run.history_length) or run.progress
+    loop = linear_loop(refinement, operator, x0, run.callback, logs)
+    solution, history = drive(loop, run.for_driver())
+
+    def evaluate(x: Tree) -> tuple[jax.Array, Tree, None]:
+        point = point_at(x, operator(x), b)
+        return point.value, point.grad, None
+
+    condition = make_stationarity(trace(evaluate, x0), geometry, run.linear_solver(), x0)
+    return with_derivatives(dataclasses.replace(solution, history=history), condition, x0)
