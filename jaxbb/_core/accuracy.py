@@ -4,6 +4,8 @@ The gradient times the longest step measured nearby estimates the distance to th
 be small beside ``x`` at several points in a row. A stiff direction can hide a flat one from that
 estimate, so probes then confirm it: they nudge each variable, and its gradient must change by about
 its own size. A variable that fails is nudged again without the others.
+
+A solution at zero has no size to be judged by, so a tiny ``x`` prompts one probe of zero itself.
 """
 
 from typing import NamedTuple
@@ -14,21 +16,23 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
+from jaxbb._core.best import Progress
 from jaxbb._core.geometry import Geometry
 from jaxbb._core.machine import MachineState, Verdict
 from jaxbb._core.solution import Point
 from jaxbb._tree import Tree
 
 _STREAK = 3
-# A solution at zero has no size of its own to be judged by, and takes this one.
+# The scale of a solution that is zero but for round-off.
 LEAST_SCALE = 0.01
 
 
 class AccuracyState(NamedTuple):
-    reach: Array  # the longest |s| / |y| measured near x
+    reach: Array  # the longest BB1 step measured near x
     streak: Array  # how many points in a row passed
     floor: Array  # the least scale of a variable
-    from_zero: Array  # whether the start was exactly zero, which says nothing of the scale
+    tried_zero: Array  # whether x = 0 has had its turn
+    trying_zero: Array  # whether it is the next probe
     radius: Array  # of the next probe, relative to each variable's scale; 0 when not probing
     pending: Tree  # bytes: how far the probe nudges each variable; 0 once it has passed
     num_pending: Array  # 0 before the first probe
@@ -47,13 +51,12 @@ def init_accuracy(x: Tree) -> AccuracyState:
     dtype = tree.scalar_dtype(x)
     reach, floor, radius, num_pending = (jnp.zeros((), dtype) for _ in range(4))
     pending = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, "uint8"), x)
-    return AccuracyState(
-        reach, jnp.int32(0), floor, tree.max_abs(x) == 0, radius, pending, num_pending
-    )
+    zero = tree.max_abs(x) == 0, jnp.array(False)
+    return AccuracyState(reach, jnp.int32(0), floor, *zero, radius, pending, num_pending)
 
 
 def is_probing(state: AccuracyState) -> Array:
-    return state.radius > 0
+    return (state.radius > 0) | state.trying_zero
 
 
 def probe_point(state: AccuracyState, machine: MachineState) -> Tree:
@@ -63,7 +66,8 @@ def probe_point(state: AccuracyState, machine: MachineState) -> Tree:
 
     scales = _scales(machine, state.floor)
     nudges = jax.tree.map(nudge, scales, state.pending, tree.widen(machine.gradient))
-    return tree.axpy(state.radius / 255, nudges, machine.x)
+    nudged = tree.axpy(state.radius / 255, nudges, machine.x)
+    return tree.where(state.trying_zero, tree.zeros_like(nudged), nudged)
 
 
 def update_accuracy(
@@ -72,38 +76,35 @@ def update_accuracy(
     machine: MachineState,
     trial: Point,
     verdict: Verdict,
-    held_up: Array,
+    progress: Progress,
 ) -> tuple[AccuracyState, Array]:
     """The new state, and whether ``machine.x`` is the answer. ``machine`` has seen the trial."""
-    x, probing = machine.x, is_probing(state)
+    x, probing = machine.x, state.radius > 0
     moved = verdict.accept & (machine.count > 1)
     nearby = verdict.length <= jnp.maximum(machine.size, LEAST_SCALE) / 100
-    reach = jnp.where(
-        moved,
-        jnp.maximum(verdict.reach, state.reach * nearby.astype(state.reach.dtype)),
-        state.reach,
-    )
+    remembered = state.reach * nearby.astype(state.reach.dtype)
+    reach = jnp.where(moved, jnp.maximum(verdict.pair.long, remembered), state.reach)
     # Until a step has been measured, only a residual of exactly zero can pass.
     reach_used = jnp.where(reach > 0, reach, machine.step)
     residual = geometry.residual(x, machine.gradient, reach_used)
 
     tight, loose = tight_tolerance(x), loose_tolerance(x)
-    at_zero = (_typical(machine) <= tight * LEAST_SCALE) & ~state.from_zero
-    floor = jnp.where(held_up | at_zero, LEAST_SCALE, 0).astype(reach.dtype)
+    idle = jnp.where(progress.blocked, 0, progress.idle)
+    held_up, stalling = (4 * idle >= k * progress.patience(tree.count(x)) for k in (1, 3))
+    floor = jnp.where(stalling, LEAST_SCALE, 0).astype(reach.dtype)
     floor = jnp.where(probing, state.floor, floor)
-    relative = jax.tree.map(
-        lambda d, scale: jnp.where(d == 0, 0, jnp.abs(d) / scale),
-        tree.widen(geometry.direction(residual)),
-        _scales(machine, floor),
-    )
-    error = tree.largest(relative)
-    passes = (reach > 0) & (reach * error <= jnp.where(held_up, loose, tight))
-    streak = jnp.where(passes, state.streak + (moved | held_up).astype("int32"), 0)
+    distance = tree.scale(reach_used, geometry.direction(residual))
+    error = tree.largest(jax.tree.map(_relative, distance, _scales(machine, floor), residual))
+    passes = (reach > 0) & (error <= jnp.where(held_up, loose, tight))
+    streak = jnp.where(passes | stalling, state.streak + (moved | held_up).astype("int32"), 0)
     state = state._replace(reach=reach, streak=streak, floor=floor)
 
     def probe() -> tuple[AccuracyState, Array]:
+        # Rounding in a stiff direction can inflate the estimate for good. At a stall, far shorter
+        # nudges may therefore vouch for the point alone.
+        radius = jnp.where(passes, min(4 * loose, 0.25), 4 * tight)
         begun = state._replace(
-            radius=jnp.full_like(reach, min(4 * loose, 0.25)),
+            radius=radius.astype(reach.dtype),
             pending=jax.tree.map(
                 lambda share, r: jnp.where(r == 0, 0, 255 * jnp.real(share)).astype("uint8"),
                 tree.irregular(residual),
@@ -115,6 +116,8 @@ def update_accuracy(
         return tree.where(probing, read, (begun, jnp.array(False)))
 
     state, confirmed = lazy.when(probing | (streak >= _STREAK), probe, (state, jnp.array(False)), x)
+    try_zero = (_typical(machine) <= tight * LEAST_SCALE) & ~state.tried_zero & (state.radius == 0)
+    state = state._replace(tried_zero=state.tried_zero | try_zero, trying_zero=try_zero)
     return state, confirmed | (verdict.accept & verdict.finite & (error == 0))
 
 
@@ -128,6 +131,9 @@ def _read_probe(
 ) -> tuple[AccuracyState, Array]:
     sizes = jax.tree.map(jnp.abs, geometry.residual(machine.x, machine.gradient, reach))
     changes = jax.tree.map(jnp.abs, tree.subtract(probe.grad, machine.gradient))
+    # Across a kink the gradient changes by about its own size, however far the solution is.
+    largest_change = tree.largest(changes)
+    changes = _own_changes(changes, _scales(machine, state.floor), state.pending)
     if geometry.prox is not None and not geometry.prox._separable:
         # Such a term supplies curvature of its own, and its residual ends in rounding error.
         noise = 8 * tree.epsilon(machine.x) * tree.max_abs(machine.x) / reach
@@ -140,8 +146,7 @@ def _read_probe(
         changes,
     )
     num_pending = tree.total(jax.tree.map(lambda p, s: (p > 0).astype(s.dtype), pending, sizes))
-    # Across a kink the gradient changes by about its own size, however far the solution is.
-    smooth = tree.largest(changes) >= 4 * tree.largest(sizes)
+    smooth = jnp.maximum(largest_change, tree.largest(changes)) >= 4 * tree.largest(sizes)
     helped = jnp.where(state.num_pending == 0, smooth, num_pending < state.num_pending)
     # A probe that left the function's domain is tried again, closer.
     failed = jnp.where(finite, ~helped, state.radius < tight_tolerance(machine.x))
@@ -153,6 +158,24 @@ def _read_probe(
         num_pending=jnp.where(finite, num_pending, state.num_pending),
     )
     return state, finite & helped & (num_pending == 0)
+
+
+def _own_changes(changes: Tree, scales: Tree, pending: Tree) -> Tree:
+    """The part of each change that the nudges of stiffer variables cannot account for.
+
+    Coupling is bounded by ``H_ij^2 <= H_ii H_jj``, so a change that is a small fraction of the
+    largest proves only that fraction of itself, and a very small fraction proves nothing.
+    """
+    effects = jax.tree.map(lambda c, s, p: jnp.where(p > 0, c * s, 0), changes, scales, pending)
+    largest = tree.largest(effects)
+    fractions = tree.scale(1 / jnp.where(largest > 0, largest, 1), effects)
+    return jax.tree.map(lambda f, c: jnp.where(f >= 0.01, f * c, 0), fractions, changes)
+
+
+def _relative(distance: Array, scale: Array, residual: Array) -> Array:
+    """``|distance| / scale``, which is zero only where the residual is, and not by underflow."""
+    ratio = jnp.maximum(jnp.abs(distance) / scale, jnp.finfo(scale.dtype).tiny)
+    return jnp.where(residual == 0, 0, ratio)
 
 
 def _typical(machine: MachineState) -> Array:

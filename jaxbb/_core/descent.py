@@ -85,11 +85,13 @@ class Descent:
             jnp.array(False) if state.accuracy is None else accuracy.is_probing(state.accuracy)
         )
         accept = verdict.accept & ~probing
-        better = starting | (finite & ~probing & best.is_better(state.best, current, trial, noise))
-        converged = jnp.array(False)
-        if self.tol is not None:
+        beats_best = finite & best.is_better(state.best, current, trial, noise)
+        better = starting | (beats_best & ~probing)
+        if state.accuracy is None:
             converged = (accept | better) & (optimality <= self.tol)
-            better, accept = better | converged, accept | converged
+        else:
+            converged = state.accuracy.trying_zero & beats_best & (optimality == 0)
+        better, accept = better | converged, accept | converged
         kept, accept = best.update_best(
             state.best, current, trial, finite & ~probing, better, accept
         )
@@ -104,17 +106,17 @@ class Descent:
         negligible = is_negligible(old, verdict.length, accuracy.LEAST_SCALE)
         progress = best.update_progress(state.progress, trial, finite, negligible, num_evals, noise)
         progress = tree.where(probing, state.progress, progress)
-        patience = progress.patience(tree.count(x))
-        stalled, test = progress.idle >= patience, state.accuracy
+        stalled, test = progress.idle >= progress.patience(tree.count(x)), state.accuracy
         if test is not None:
-            held_up = (4 * progress.idle >= patience) & ~progress.blocked
-            test, converged = accuracy.update_accuracy(
-                test, geometry, machine, trial, verdict, held_up
+            test, accurate = accuracy.update_accuracy(
+                test, geometry, machine, trial, verdict, progress
             )
+            converged |= accurate
             kept = kept._replace(is_current=kept.is_current | converged)
             stalled &= ~accuracy.is_probing(test)
 
-        escaped = better & ~starting & (verdict.length >= _farthest(x))
+        outward = ~starting & (machine.size > old.size)
+        escaped = better & outward & (verdict.length >= _farthest(x))
         status = first_status(
             (starting & ~(finite & jnp.isfinite(machine.size)), Status.NONFINITE),
             (converged, Status.CONVERGED),
