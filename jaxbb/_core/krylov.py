@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._core.accuracy import loose_tolerance
@@ -28,12 +29,15 @@ class LinearSolver:
     max_evals: Array
     lanes: int | None = static()
 
-    def solve(self, method: Method, operator: Operator, b: Tree) -> Tree:
-        """The solution of ``operator(x) = b``; NaN unless its true residual is small."""
+    def solve(self, method: Method, operator: Operator, b: Tree, noise: ArrayLike = 0.0) -> Tree:
+        """The solution of ``operator(x) = b``; NaN unless its true residual is small.
+
+        ``noise`` is the norm of the rounding error in ``b``, which no solution need account for.
+        """
         size = tree.norm(b)
         dtype, limits = size.dtype, jnp.finfo(size.dtype)
         tol = min(tree.epsilon(b) ** 0.5, 1e-5) if self.tol is None else self.tol
-        tol = jnp.asarray(tol).astype(dtype)
+        tol = jnp.maximum(jnp.asarray(tol).astype(dtype), noise / jnp.maximum(size, limits.tiny))
         # At unit length, so that tiny cotangents do not underflow.
         unit = jnp.clip(size, limits.tiny, 1 / limits.tiny)
         scaled = tree.cast_like(tree.scale(1 / unit, b), b)
@@ -64,7 +68,7 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
     def method(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
         def init() -> _ResidualState:
             zero, z = tree.zeros_like(b), None if precondition is None else precondition(b)
-            ended = ~(tree.dot(b, b) > 0)
+            ended = ~(tree.dot(b, b) > tol**2)
             return _ResidualState(zero, b, z, zero, zero, 1 + 0 * tol, 0 * tol, ended, jnp.int32(0))
 
         def turn(state: _ResidualState) -> tuple[_ResidualState, None]:
@@ -100,9 +104,20 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
 def invert(operator: Operator, b: Tree, solve: Operator, solve_adjoint: Operator) -> Tree:
     """``solve(b)``, as a function that JAX can transpose and differentiate again."""
     return jax.lax.custom_linear_solve(
-        operator,
-        b,
+        lambda v: _entangle(operator(_entangle(v))),
+        _entangle(b),
         lambda _, rhs: solve(rhs),
         # JAX transposes without conjugating.
         lambda _, rhs: tree.conj(solve_adjoint(tree.conj(rhs))),
     )
+
+
+def _entangle(v: Tree) -> Tree:
+    """``v``, with each leaf seeming to depend on all. XLA removes the dependence again.
+
+    JAX cannot transpose a solve if some leaves of its right-hand side are constant and others not.
+    """
+    if len(jax.tree.leaves(v)) < 2:
+        return v
+    link = tree.total(jax.tree.map(jnp.real, v))
+    return jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), v)

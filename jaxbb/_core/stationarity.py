@@ -1,14 +1,16 @@
 """The condition that defines a minimizer, ``x = prox(x - t grad f(x))``, and its linearization."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
+from jaxbb._core.forward_mode import with_forward_mode
 from jaxbb._core.geometry import Geometry
 from jaxbb._core.implicit import Outputs, Perturbation
 from jaxbb._core.krylov import LinearSolver, Operator, conjugate_residuals, invert
@@ -21,13 +23,38 @@ class Term(NamedTuple):
     prox: Traced
     value: Traced
     kinks: Traced
+    rounding: Array  # the relative error of the slope of the prox, which is a mask if separable
+
+    def gaps(self, x: Tree, gradient: Tree, step: Array) -> Tree:
+        """Functions that are zero where the prox has a kink, and change as it is crossed."""
+        if (known := self.kinks(x, gradient, step)) is not None:
+            return known
+        # A user's map has a kink where its slope jumps within a rounding of the point.
+        aim, eps = tree.axpy(-step, gradient, x), tree.epsilon(x)
+        prox, fixed = lax.stop_gradient((self.prox, aim))
+        probe = _probe(x)
+        sizes = jax.tree.map(lambda v: jnp.abs(v) + jnp.finfo(v.dtype).tiny ** 0.4, fixed)
+        nudge = tree.multiply(sizes, jax.tree.map(jnp.sign, probe))
+        before, after = (
+            jax.jvp(lambda v: prox(v, step), (tree.axpy(side, nudge, fixed),), (probe,))[1]
+            for side in (-eps, eps)
+        )
+        moved = tree.add(aim, self.prox(aim, step))
+        return jax.tree.map(
+            lambda jump, v: jnp.where(abs(jump) > eps**0.3, v - lax.stop_gradient(v), 1),
+            tree.subtract(after, before),
+            moved,
+        )
 
 
 class Stationarity(NamedTuple):
-    evaluate: Traced  # x -> (value, gradient, aux)
+    objective: Traced  # x -> (value, gradient, aux)
     term: Term | None
     precondition: Traced | None
     solver: LinearSolver
+
+    def evaluate(self, x: Tree) -> tuple[Array, Tree, Any]:
+        return with_forward_mode(self.objective)(x)
 
     def nearly_holds(self, x: Tree) -> Array:
         gradient, hessian = self._linearize(x)
@@ -64,8 +91,8 @@ class Stationarity(NamedTuple):
     def _linearize(self, x: Tree) -> tuple[Tree, Operator]:
         return jax.linearize(lambda x: self.evaluate(x)[1], x)
 
-    def _solve_symmetric(self, operator: Operator, b: Tree) -> Tree:
-        return self.solver.solve(conjugate_residuals(self.precondition), operator, b)
+    def _solve_symmetric(self, operator: Operator, b: Tree, noise: ArrayLike = 0.0) -> Tree:
+        return self.solver.solve(conjugate_residuals(self.precondition), operator, b, noise)
 
     def _solve_with_term(self, hessian: Operator, slope: Operator, b: Tree) -> Tree:
         """Solve ``(I - D + D H) dx = b``, where ``D``, the slope of the prox, is symmetric.
@@ -81,11 +108,17 @@ class Stationarity(NamedTuple):
             # In this order the first difference is exactly zero for bounds and l1.
             return slope(tree.axpy(1, tree.subtract(u, free), hessian(free)))
 
+        def solve_free(b: Tree) -> Tree:
+            # What the slope leaves of a vector normal to the set is only its own rounding error.
+            assert self.term is not None
+            noise = jnp.where(self.term.rounding > 0, self.term.rounding * tree.norm(b), 0)
+            return slope(self._solve_symmetric(reduced, slope(b), noise))
+
         def solve(b: Tree) -> Tree:
-            return tree.axpy(1, slope(self._solve_symmetric(reduced, slope(through(b)))), b)
+            return tree.axpy(1, solve_free(through(b)), b)
 
         def solve_adjoint(b: Tree) -> Tree:
-            return tree.axpy(1, through(slope(self._solve_symmetric(reduced, slope(b)))), b)
+            return tree.axpy(1, through(solve_free(b)), b)
 
         return invert(lambda v: tree.axpy(-1, slope(through(v)), v), b, solve, solve_adjoint)
 
@@ -96,7 +129,7 @@ class Stationarity(NamedTuple):
 
         def gaps(condition: Stationarity, x: Tree) -> Tree:
             assert condition.term is not None
-            return condition.term.kinks(tree.axpy(-step, condition.evaluate(x)[1], x), step)
+            return condition.term.gaps(x, condition.evaluate(x)[1], step)
 
         rates = change.of(gaps, (x, slope(tree.irregular(x))))
         return tree.any_true(jax.tree.map(lambda g, r: (g == 0) & (r != 0), gaps(self, x), rates))
@@ -109,16 +142,23 @@ def make_stationarity(
     term = None
     if prox is not None:
         term = Term(
-            trace(prox.__call__, x, step), trace(prox.value, x), trace(prox._kinks, x, step)
+            trace(prox.__call__, x, step),
+            trace(prox.value, x),
+            trace(prox._kinks, x, x, step),
+            step * (0 if prox._separable else 8 * tree.epsilon(x)),
         )
     precondition = None if geometry.precondition is None else trace(geometry.precondition, x)
     return Stationarity(evaluate, term, precondition, solver)
 
 
+def _probe(x: Tree) -> Tree:
+    """A fixed direction with entries of both signs."""
+    return jax.tree.map(lambda v: v - 0.7, tree.irregular(x))
+
+
 def _natural_step(x: Tree, gradient: Tree, hessian: Operator) -> Array:
     """A step on the problem's own scale. Any would do in exact arithmetic."""
-    probe = tree.irregular(x)
-    probe = jax.tree.map(lambda v: v - 0.7, probe)
+    probe = _probe(x)
     by_curvature = tree.norm(probe) / tree.norm(hessian(probe))
     by_slope = jnp.maximum(tree.max_abs(x), LEAST_SCALE) / tree.max_abs(gradient)
     step = jnp.where(by_curvature > 0, jnp.minimum(by_curvature, by_slope), by_slope)

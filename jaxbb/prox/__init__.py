@@ -5,8 +5,9 @@ traced, batched and differentiated.
 """
 
 from jaxbb.prox._box import box, non_negative
-from jaxbb.prox._penalties import custom, elastic_net, group_l1, l1
-from jaxbb.prox._sets import l1_ball, l2_ball, projection, simplex
+from jaxbb.prox._custom import custom, projection
+from jaxbb.prox._penalties import elastic_net, group_l1, l1
+from jaxbb.prox._sets import l1_ball, l2_ball, simplex
 
 __all__ = [
     "box",

@@ -51,9 +51,19 @@ class Prox:
         """``y`` without the entries that the term held in place. NaNs stay, to be noticed."""
         return jax.tree.map(lambda y, s: jnp.where(s != 0, y, 0 * y), y, s)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        """Smooth functions of ``x`` that are exactly zero where the map has no derivative."""
-        return ()
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        """Smooth functions that are exactly zero where the map has a kink at ``x - step * grad``.
+
+        ``None`` where they are not known.
+        """
+        return None
+
+
+def unit_vectors(v: Array, size: Array) -> Array:
+    """``v`` over its length ``size``, and 0 at 0."""
+    if size.shape == v.shape and not jnp.iscomplexobj(v):
+        return jnp.sign(v)
+    return v / jnp.where(size > 0, size, 1).astype(v.dtype)
 
 
 def refuse_complex(x: Tree, name: str) -> None:

@@ -79,12 +79,12 @@ class box(Prox):
             *self._sides(x),
         )
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        return jax.tree.map(
-            lambda v, low, high: tuple(jnp.where(low < high, v - side, 1) for side in (low, high)),
-            x,
-            *self._sides(x),
-        )
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        def gaps(a: Array, push: Array, low: Array, high: Array) -> tuple[Array, ...]:
+            # In this order a slight push against a bound is not lost in the rounding of x.
+            return tuple(jnp.where(low < high, (a - side) - push, 1) for side in (low, high))
+
+        return jax.tree.map(gaps, *tree.widen((x, tree.scale(step, grad), *self._sides(x))))
 
 
 def non_negative() -> box:

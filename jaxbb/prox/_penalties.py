@@ -11,7 +11,7 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._settings import check_values, settings, static
 from jaxbb._tree import Tree
-from jaxbb.prox._base import Prox, none_negative
+from jaxbb.prox._base import Prox, none_negative, unit_vectors
 from jaxbb.prox._box import box
 
 
@@ -22,8 +22,14 @@ def _check_weight(name: str, weight: Tree) -> None:
 def _shrink(v: Array, size: Array, threshold: Array) -> Array:
     """``v``, whose length is ``size``, moved ``threshold`` towards zero and no further."""
     vanishes = (size <= threshold) & (threshold > 0)
-    unit = v / jnp.where(size > 0, size, 1).astype(v.dtype)
-    return jnp.where(vanishes, 0, v - threshold.astype(v.dtype) * unit)
+    return jnp.where(vanishes, 0, v - threshold.astype(v.dtype) * unit_vectors(v, size))
+
+
+def _shrink_residual(a: Array, g: Array, t: Array, weight: Array, measure: Callable) -> Array:
+    """The residual of `_shrink`, in a form that loses no small gradient beside a large ``a``."""
+    v = a - t.astype(a.dtype) * g
+    size, pull = measure(v), weight.astype(a.dtype)
+    return jnp.where(size < t * weight, a / t.astype(a.dtype), g + pull * unit_vectors(v, size))
 
 
 def _gap_to_threshold(size: Array, threshold: Array) -> Array:
@@ -70,18 +76,17 @@ class elastic_net(Prox):
         return none_negative(self.l1, self.l2)
 
     def _residual(self, x: Tree, grad: Tree, step: Tree) -> Tree:
-        if tree.is_complex(x):
-            return super()._residual(x, grad, step)
-
         def leaf(a: Array, t: Array, l1: Array, l2: Array, g: Array) -> Array:
-            return jnp.clip(
-                a / t, (g + l2 * a - l1) / (1 + t * l2), (g + l2 * a + l1) / (1 + t * l2)
-            )
+            # The ridge term, once it is counted in the gradient, only shortens the step.
+            shortened = t / (1 + t * l2)
+            residual = _shrink_residual(a, g + l2.astype(a.dtype) * a, shortened, l1, jnp.abs)
+            return residual / (1 + t * l2).astype(a.dtype)
 
         return self._map(leaf, x, step, grad)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        return self._map(lambda v, t, l1, _: _gap_to_threshold(jnp.abs(v), t * l1), x, step)
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        aim = tree.axpy(-step, grad, x)
+        return self._map(lambda v, t, l1, _: _gap_to_threshold(jnp.abs(v), t * l1), aim, step)
 
 
 def l1(weight: Tree = 1.0) -> elastic_net:
@@ -115,72 +120,55 @@ class group_l1(Prox):
 
     def __post_init__(self) -> None:
         _check_weight("weight", self.weight)
+        if self.axis is not None and not isinstance(self.axis, int):
+            raise TypeError(f"axis must be an int or None, not {self.axis!r}.")
 
-    def _axis_of(self, leaf: Array) -> int | None:
-        return self.axis if leaf.ndim else None
+    def _norms(self, v: Array, keepdims: bool = True) -> Array:
+        axis = self.axis if v.ndim else None
+        squares = jnp.sum(jnp.real(v * jnp.conj(v)), axis, keepdims=keepdims)
+        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
-    def _norms_and_weights(self, x: Tree) -> tuple[Tree, Tree]:
-        def norms_of(v: Array) -> Array:
-            squares = jnp.sum(jnp.real(v * jnp.conj(v)), self._axis_of(v))
-            return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    def _map(self, function: Callable, x: Tree, step: Tree, *others: Tree) -> Tree:
+        """``function(x, norms, step, weights, *others)`` on each leaf."""
 
-        norms = jax.tree.map(norms_of, tree.widen(x))
-        return norms, tree.broadcast(self.weight, norms, "weight (one per group)", 0.0)
+        def leaf(v: Array, weights: Array, *others: Array) -> Array:
+            norms = self._norms(v)
+            t = jnp.asarray(step).astype(norms.dtype)
+            return function(v, norms, t, weights.reshape(norms.shape), *others)
+
+        x = tree.widen(x)
+        groups = jax.tree.map(lambda v: self._norms(v, keepdims=False), x)
+        weights = tree.broadcast(self.weight, groups, "weight (one per group)", 0.0)
+        return jax.tree.map(leaf, x, weights, *tree.widen(others))
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
-        def leaf(v: Array, norms: Array, thresholds: Array) -> Array:
-            axis = self._axis_of(v)
-            if axis is not None:
-                norms, thresholds = jnp.expand_dims(norms, axis), jnp.expand_dims(thresholds, axis)
-            return _shrink(v, norms, thresholds)
-
-        norms, weights = self._norms_and_weights(x)
-        return tree.cast_like(
-            jax.tree.map(leaf, tree.widen(x), norms, tree.scale(step, weights)), x
-        )
+        return tree.cast_like(self._map(lambda v, n, t, w: _shrink(v, n, t * w), x, step), x)
 
     def value(self, x: Tree) -> Array:
-        return tree.dot(*self._norms_and_weights(x))
+        return tree.total(self._map(lambda v, norms, _, weights: weights * norms, x, 1.0))
+
+    def _check(self, x: Tree) -> None:
+        for ndim in map(np.ndim, jax.tree.leaves(x)):
+            if self.axis is not None and ndim and not -ndim <= self.axis < ndim:
+                raise ValueError(
+                    f"group_l1 has axis={self.axis}, but a leaf of x0 has ndim={ndim}. Count the "
+                    "axis from the end, or use axis=None to make each leaf one group."
+                )
 
     def _feasible(self, x: Tree) -> Array:
         return none_negative(self.weight)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        norms, weights = self._norms_and_weights(x)
-        return jax.tree.map(_gap_to_threshold, norms, tree.scale(step, weights))
+    def _residual(self, x: Tree, grad: Tree, step: Tree) -> Tree:
+        return self._map(
+            lambda a, _, t, weights, g: _shrink_residual(a, g, t, weights, self._norms),
+            x,
+            step,
+            grad,
+        )
 
-
-@settings
-class custom(Prox):
-    """Any other term ``r``, given by its proximal map and its value.
-
-    Args:
-        prox: ``prox(x, step)`` minimizes ``step * r(z) + |z - x|^2 / 2``. With ``step = 0`` it must
-            return the nearest point at which ``r`` is finite.
-        penalty: ``penalty(x)`` is ``r(x)``.
-
-    Examples:
-        >>> import jaxbb
-        >>> ridge = jaxbb.prox.custom(lambda x, step: x / (1 + 2 * step), lambda x: x**2)
-        >>> round(float(jaxbb.minimize(lambda x: (x - 3) ** 2, 0.0, prox=ridge).x), 3)
-        1.5
-    """
-
-    prox: Callable[[Tree, Array], Tree]
-    penalty: Callable[[Tree], Array]
-
-    def __post_init__(self) -> None:
-        if not (callable(self.prox) and callable(self.penalty)):
-            raise TypeError("custom takes two functions: prox(x, step) and penalty(x).")
-
-    def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
-        return tree.require_like(self.prox(x, step), x, "The prox given to custom")
-
-    def value(self, x: Tree) -> Array:
-        value = jnp.asarray(self.penalty(x))
-        if value.shape:
-            raise TypeError(f"The penalty given to custom must return a scalar, not {value.shape}.")
-        return value.astype(tree.scalar_dtype(x))
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        aim = tree.axpy(-step, grad, x)
+        return self._map(lambda _, norms, t, w: _gap_to_threshold(norms, t * w), aim, step)
 
 
 @settings
@@ -207,5 +195,6 @@ class Bounded(Prox):
     def _residual(self, x: Tree, grad: Tree, step: Tree) -> Tree:
         return self.bounds._residual(x, self.term._residual(x, grad, step), step)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        return self.term._kinks(x, step), self.bounds._kinks(self.term(x, step), step)
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        push = self.term._residual(x, grad, step)
+        return self.term._kinks(x, grad, step), self.bounds._kinks(x, push, step)

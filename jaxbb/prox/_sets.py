@@ -1,16 +1,20 @@
 """Constraints that tie variables together. Each treats all the leaves of ``x`` as one vector."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._settings import check_non_negative, settings
+from jaxbb._settings import check_non_negative, check_values, settings
 from jaxbb._tree import Tree
-from jaxbb.prox._base import Prox, none_negative, refuse_complex
+from jaxbb.prox._base import Prox, none_negative, refuse_complex, unit_vectors
+
+
+def _check_size(name: str, size: ArrayLike) -> None:
+    if size is None:
+        raise TypeError(f"{name} must be a number, zero or more, not None.")
+    check_non_negative(name, size)
 
 
 def _shift(x: Tree, amount: Array) -> Tree:
@@ -22,9 +26,11 @@ def _excess(x: Tree, total: ArrayLike) -> Tree:
 
     This is Michelot's iteration, which needs only sums, and so no sort and no gathering of shards.
     """
-    # From the largest entry, so that the total is not lost beside huge ones.
-    x = _shift(tree.widen(x), lax.stop_gradient(tree.largest(x)))
     total = jnp.asarray(total).astype(tree.scalar_dtype(x))
+    peak = lax.stop_gradient(tree.largest(x))
+    # From the largest entry where the total would be lost beside it; else small entries would be.
+    origin = jnp.where(abs(peak) > 2 * total, peak, 0)
+    x = _shift(tree.widen(x), origin)
 
     def next_level(x: Tree, total: Array, level: Array) -> Array:
         above = jax.tree.map(lambda v: v >= level.astype(v.dtype), x)
@@ -32,13 +38,15 @@ def _excess(x: Tree, total: ArrayLike) -> Tree:
         return (tree.total(kept) - total) / tree.total(tree.cast_like(above, x))
 
     fixed = lax.stop_gradient((x, total))
-    lowest = tree.largest(fixed[0]) - fixed[1]
+    lowest = (peak - origin) - fixed[1]
     level, _ = lax.while_loop(
         lambda levels: levels[1] > levels[0],
         lambda levels: (levels[1], next_level(*fixed, levels[1])),
         (lowest, next_level(*fixed, lowest)),
     )
-    return _shift(x, next_level(x, total, level))
+    # Once more from the level, whose rounding error would otherwise count once for each entry.
+    x = _shift(x, level)
+    return _shift(x, next_level(x, total, jnp.zeros_like(level)))
 
 
 def _positive_part(x: Tree) -> Tree:
@@ -58,7 +66,8 @@ class simplex(Prox):
     total: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
-        check_non_negative("total", self.total)
+        _check_size("total", self.total)
+        check_values("total", self.total, lambda v: v < jnp.inf, "finite")
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         return tree.cast_like(_positive_part(_excess(x, self.total)), x)
@@ -67,7 +76,7 @@ class simplex(Prox):
         refuse_complex(x, "simplex")
 
     def _feasible(self, x: Tree) -> Array:
-        return none_negative(self.total)
+        return none_negative(self.total) & jnp.isfinite(self.total)
 
     def _free_part(self, y: Tree, s: Tree) -> Tree:
         # The sum is held too, so a change common to all the entries is no curvature.
@@ -75,8 +84,8 @@ class simplex(Prox):
         mean = tree.total(super()._free_part(y, s)) / jnp.maximum(moved, 1)
         return super()._free_part(_shift(y, mean), s)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        return _excess(x, self.total)
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        return _excess(tree.axpy(-step, grad, x), self.total)
 
 
 @settings
@@ -84,7 +93,7 @@ class _Ball(Prox):
     radius: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
-        check_non_negative("radius", self.radius)
+        _check_size("radius", self.radius)
 
     def _feasible(self, x: Tree) -> Array:
         return none_negative(self.radius)
@@ -104,14 +113,12 @@ class l1_ball(_Ball):
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         overshoot, excess = self._parts(x)
-        shrunk = tree.multiply(_positive_part(excess), jax.tree.map(jnp.sign, x))
+        units = jax.tree.map(lambda v: unit_vectors(v, jnp.abs(v)), x)
+        shrunk = tree.multiply(_positive_part(excess), units)
         return tree.where(overshoot <= 0, x, tree.cast_like(shrunk, x))
 
-    def _check(self, x: Tree) -> None:
-        refuse_complex(x, "l1_ball")
-
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        overshoot, excess = self._parts(x)
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        overshoot, excess = self._parts(tree.axpy(-step, grad, x))
         return overshoot, jax.tree.map(lambda v: jnp.where(overshoot > 0, v, 1), excess)
 
 
@@ -125,30 +132,5 @@ class l2_ball(_Ball):
         factor = jnp.asarray(self.radius).astype(norm.dtype) / jnp.where(outside, norm, 1)
         return tree.cast_like(tree.scale(jnp.where(outside, factor, 1), x), x)
 
-    def _kinks(self, x: Tree, step: Array) -> Tree:
-        return self._overshoot(tree.norm(x))
-
-
-@settings
-class projection(Prox):
-    """Any other closed set, given by the function that returns its nearest point.
-
-    Args:
-        fn: Maps a pytree like ``x`` to its Euclidean projection. It may close over traced values,
-            and derivatives of the solution use its derivative.
-
-    Examples:
-        >>> import jax.numpy as jnp, jaxbb, optax
-        >>> cube = jaxbb.prox.projection(optax.projections.projection_hypercube)
-        >>> jaxbb.minimize(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2), prox=cube).x.tolist()
-        [1.0, 1.0]
-    """
-
-    fn: Callable[[Tree], Tree]
-
-    def __post_init__(self) -> None:
-        if not callable(self.fn):
-            raise TypeError(f"projection takes a function of x, not {self.fn!r}.")
-
-    def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
-        return tree.require_like(self.fn(x), x, "The function given to projection")
+    def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
+        return self._overshoot(tree.norm(tree.axpy(-step, grad, x)))

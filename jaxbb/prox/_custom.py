@@ -1,0 +1,69 @@
+"""Constraints and terms that the user gives as functions."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb import _tree as tree
+from jaxbb._settings import settings
+from jaxbb._tree import Tree
+from jaxbb.prox._base import Prox
+
+
+@settings
+class projection(Prox):
+    """Any other closed set, given by the function that returns its nearest point.
+
+    Args:
+        fn: Maps a pytree like ``x`` to its Euclidean projection. It may close over traced values,
+            and derivatives of the solution use its derivative.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbb, optax
+        >>> cube = jaxbb.prox.projection(optax.projections.projection_hypercube)
+        >>> jaxbb.minimize(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2), prox=cube).x.tolist()
+        [1.0, 1.0]
+    """
+
+    fn: Callable[[Tree], Tree]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"projection takes a function of x, not {self.fn!r}.")
+
+    def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
+        return tree.require_like(self.fn(x), x, "The function given to projection")
+
+
+@settings
+class custom(Prox):
+    """Any other term ``r``, given by its proximal map and its value.
+
+    Args:
+        prox: ``prox(x, step)`` minimizes ``step * r(z) + |z - x|^2 / 2``. With ``step = 0`` it must
+            return the nearest point at which ``r`` is finite.
+        penalty: ``penalty(x)`` is ``r(x)``.
+
+    Examples:
+        >>> import jaxbb
+        >>> ridge = jaxbb.prox.custom(lambda x, step: x / (1 + 2 * step), lambda x: x**2)
+        >>> round(float(jaxbb.minimize(lambda x: (x - 3) ** 2, 0.0, prox=ridge).x), 3)
+        1.5
+    """
+
+    prox: Callable[[Tree, Array], Tree]
+    penalty: Callable[[Tree], Array]
+
+    def __post_init__(self) -> None:
+        if not (callable(self.prox) and callable(self.penalty)):
+            raise TypeError("custom takes two functions: prox(x, step) and penalty(x).")
+
+    def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
+        return tree.require_like(self.prox(x, step), x, "The prox given to custom")
+
+    def value(self, x: Tree) -> Array:
+        value = jnp.asarray(self.penalty(x))
+        if value.shape:
+            raise TypeError(f"The penalty given to custom must return a scalar, not {value.shape}.")
+        return value.astype(tree.scalar_dtype(x))
