@@ -7,6 +7,9 @@ from jaxbb._solvers.minimize import minimize
 from jaxbb._solvers.minimizer import Minimizer
 from jaxbb._solvers.scipy_adapter import scipy_method
 from jaxbb._solvers.solve_linear import solve_linear
+from jaxbb._transforms.full_batch import bb, scale_by_bb
+from jaxbb._transforms.sgd import sgd_bb
+from jaxbb._transforms.svrg import svrg_bb
 
 __version__ = "0.1.0"
 
@@ -14,11 +17,15 @@ __all__ = [
     "Minimizer",
     "Solution",
     "Status",
+    "bb",
     "find_root",
     "minimize",
     "prox",
     "rules",
     "safeguards",
+    "scale_by_bb",
     "scipy_method",
+    "sgd_bb",
     "solve_linear",
+    "svrg_bb",
 ]

@@ -1,0 +1,162 @@
+"""`bb` and `scale_by_bb`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from jaxbb._core.tracing import call_compiled
+from jaxbb._solvers.inputs import explains_keywords
+from jaxbb._solvers.options import check_initial_step
+from jaxbb._transforms import contract
+from jaxbb._transforms.turn import BBState, Options, start, turn
+from jaxbb._tree import Tree
+from jaxbb.prox._resolve import check_prox, resolve_prox
+from jaxbb.rules._adaptive import bbq
+from jaxbb.rules._basic import bb2
+from jaxbb.rules._deflected import deflected
+from jaxbb.rules._table import resolve_rule
+from jaxbb.safeguards._backtracking import armijo, gll, zhang_hager
+from jaxbb.safeguards._table import resolve_safeguard
+
+
+@explains_keywords
+def bb(
+    rule: Any = None,
+    *,
+    safeguard: Any = None,
+    bounds: tuple[Tree, Tree] | None = None,
+    prox: Any = None,
+    per_leaf: bool | None = None,
+    initial_step: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """For full-batch gradients only: with minibatches, use `sgd_bb` or `svrg_bb` instead.
+
+    An optax optimizer with no learning rate, which takes its step length from the last step and
+    the change of the gradient. Call ``update(grads, state, params)``, with the loss at ``params``
+    as ``value=`` if you have it. A step that the safeguard rejects is taken back by the next
+    update, so the loss may rise at times. ``optax.tree.get(state, "accepted_params")`` gives the
+    last accepted parameters, and ``"step_size"`` the current step length.
+
+    Args:
+        rule: How long a step to try: a name or a secant rule from `jaxbb.rules`, or one of your
+            own. With ``value=``, the path is then that of `minimize` with the same rule. The
+            default is the short BB step along the gradient as the last step corrects it
+            (memoryless BFGS); with bounds, a prox or a safeguard that does not backtrack, ``bbq``.
+        safeguard: Whether to keep a step: a name or an object from `jaxbb.safeguards`. The default
+            is ``"gll"`` given ``value=``. Without it, the same test runs on an estimate from the
+            gradients, and no step is more than four times as long as the longest of the last ten.
+        bounds: ``(lower, upper)``, each ``None``, a scalar, or a pytree like the parameters or a
+            prefix of it. If the parameters start outside, the first update only projects them.
+        prox: A constraint or a nonsmooth term from `jaxbb.prox`. Leave it out of the loss.
+        per_leaf: Give each leaf a step length of its own, for layers that differ in scale. By
+            default this comes with memoryless BFGS only.
+        initial_step: The first step length. By default no entry moves by more than about 1.
+
+    Returns:
+        The transformation. By default its state is two copies of the parameters, and scalars.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbb, optax
+        >>> def loss(params):
+        ...     return jnp.sum((params["w"] * jnp.arange(3.0) + params["b"] - targets) ** 2)
+        >>> targets, params = jnp.array([1.0, 3.0, 5.0]), {"w": 0.0, "b": 0.0}
+        >>> optimizer = jaxbb.bb()
+        >>> state = optimizer.init(params)
+        >>> for _ in range(40):
+        ...     updates, state = optimizer.update(jax.grad(loss)(params), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> round(float(params["w"]), 3), round(float(params["b"]), 3)
+        (2.0, 1.0)
+    """
+    options = _make_options(rule, safeguard, bounds, prox, per_leaf, initial_step)
+    return _transformation("jaxbb.bb", options, keeps_sign=False)
+
+
+@explains_keywords
+def scale_by_bb(
+    rule: Any = None,
+    *,
+    safeguard: Any = None,
+    bounds: tuple[Tree, Tree] | None = None,
+    prox: Any = None,
+    per_leaf: bool | None = None,
+    initial_step: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`bb` as a link for `optax.chain`: its updates keep the sign of the gradient.
+
+    It is for full-batch gradients only. Follow it with ``optax.scale(-1.0)``. Steps are measured
+    from the parameters, so later links may change them; but bounds and a prox hold only if none do.
+
+    Args:
+        rule: As for `bb`.
+        safeguard: As for `bb`.
+        bounds: As for `bb`.
+        prox: As for `bb`.
+        per_leaf: As for `bb`.
+        initial_step: As for `bb`.
+
+    Returns:
+        The transformation.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbb
+        >>> link, params = jaxbb.scale_by_bb("bb1", initial_step=0.5), jnp.zeros(2)
+        >>> link.update(jnp.array([1.0, -2.0]), link.init(params), params)[0].tolist()
+        [0.5, -1.0]
+    """
+    options = _make_options(rule, safeguard, bounds, prox, per_leaf, initial_step)
+    return _transformation("jaxbb.scale_by_bb", options, keeps_sign=True)
+
+
+def _make_options(
+    rule: Any, safeguard: Any, bounds: Any, prox: Any, per_leaf: Any, initial_step: Any
+) -> Options:
+    if isinstance(rule, int | float | jax.Array):
+        raise TypeError(
+            f"rule must be a name or a rule, not {rule!r}. There is no learning rate to give: call "
+            "jaxbb.bb() without arguments."
+        )
+    if not (per_leaf is None or isinstance(per_leaf, bool)):
+        raise TypeError(f"per_leaf must be True, False or None, not {per_leaf!r}.")
+    term = resolve_prox(bounds, prox)
+    safeguard = None if safeguard is None else resolve_safeguard(safeguard)
+    backtracks = safeguard is None or isinstance(safeguard, gll | zhang_hager | armijo)
+    bends = rule is None and term is None and backtracks
+    rule = (bb2() if bends else bbq()) if rule is None else resolve_rule(rule)
+    if per_leaf and term is not None and not term._separable:
+        raise ValueError(
+            f"per_leaf cannot be combined with prox={type(term).__name__}, which ties the "
+            "variables together. It works with bounds, l1 and elastic_net; else leave it out."
+        )
+    if per_leaf and isinstance(rule, deflected):
+        raise ValueError(
+            "per_leaf cannot be combined with rule=deflected, which learns a metric of its own. "
+            "Leave out either."
+        )
+    per_leaf = bends if per_leaf is None else per_leaf
+    return Options(rule, safeguard, term, check_initial_step(initial_step), bends, per_leaf)
+
+
+def _transformation(
+    name: str, options: Options, keeps_sign: bool
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: Tree) -> BBState:
+        params = contract.prepare_params(name, params)
+        if jax.tree.leaves(params):
+            check_prox(options.prox, params)
+        return start(options, params)
+
+    def update(
+        updates: Tree, state: BBState, params: Tree = None, *, value: Any = None, **extra_args: Any
+    ) -> tuple[Tree, BBState]:
+        gradient, params = contract.prepare_update(name, updates, params, state.accepted_params)
+        if not jax.tree.leaves(gradient):
+            return updates, state
+        value = contract.prepare_value(value)
+        updates, state = call_compiled(turn, options, gradient, state, params, value)
+        return jax.tree.map(jnp.negative, updates) if keeps_sign else updates, state
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,36 @@
+"""A step length for each leaf: the common one, times a scale that adapts slowly.
+
+The scales are a diagonal metric, in which one rule and one safeguard run. A rule for each leaf
+would not do: a leaf's gradient also changes because the other leaves move.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb._transforms.moments import Moments
+from jaxbb._tree import Tree
+
+_RATE = 0.1
+_LARGEST_LOG_GAP = 2.0
+
+
+def per_leaf(numbers: Array, like: Tree) -> Tree:
+    structure = jax.tree.structure(like)
+    return structure.unflatten(numbers[index] for index in range(structure.num_leaves))
+
+
+def adapt(scales: Array, moments: Moments) -> Array:
+    """Move the scales towards the ratios of the leaves' ``|s| / |y|``; their product stays."""
+    gaps = (jnp.log(moments.ss) - jnp.log(moments.zz)) / 2
+    known = jnp.isfinite(gaps)
+    # A leaf that rounding holds still, while its gradient is not zero, needs a longer step.
+    held = (moments.ss == 0) & (moments.ww > 0)
+
+    def centred(values: Array, counted: Array) -> Array:
+        return jnp.where(counted, values - jnp.mean(values, where=counted), 0)
+
+    gaps = jnp.clip(centred(gaps, known), -_LARGEST_LOG_GAP, _LARGEST_LOG_GAP)
+    gaps = centred(jnp.where(held, _LARGEST_LOG_GAP / 2, gaps), known | held)
+    widest = 1 / jnp.finfo(scales.dtype).eps
+    return jnp.clip(scales * jnp.exp(_RATE * gaps), 1 / widest, widest)

@@ -1,0 +1,123 @@
+"""`sgd_bb`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbb import _tree as tree
+from jaxbb._core.secant import clamp_step
+from jaxbb._solvers.inputs import explains_keywords
+from jaxbb._transforms import contract
+from jaxbb._transforms.pacing import PaceState, init_pace, pace
+from jaxbb._tree import Tree
+from jaxbb.rules._base import usable
+
+
+class SgdBBState(NamedTuple):
+    """The state of `jaxbb.sgd_bb`. Users store it, so its layout must not change."""
+
+    step_size: Array  # this epoch's step length, before the guard shortens it
+    position: Array  # how many updates of this epoch are done
+    epoch_start: Tree  # the parameters then
+    step_sum: Array  # the sum of this epoch's step lengths so far
+    last_drift: Tree  # how far the last epoch moved the parameters
+    last_step_sum: Array  # 0 during the first epoch
+    pace: PaceState
+
+
+@explains_keywords
+def sgd_bb(
+    steps_per_epoch: ArrayLike, initial_step: ArrayLike = 0.1
+) -> optax.GradientTransformationExtraArgs:
+    """Minibatch SGD whose step length is a BB step, measured once an epoch.
+
+    After SGD-BB (Tan, Ma, Dai and Qian 2016). An epoch of ``m`` steps counts as one step along its
+    mean gradient, and from the third on ``t = s's / (m |s'y|)``, where ``s`` is the move of one
+    epoch and ``y`` the change of the mean gradient from it to the next. So ``t`` grows while epochs
+    move the same way, and decays once noise makes them undo each other.
+
+    A guard shortens any step that would move the parameters by more than a tenth of
+    ``max(|params|, 1)`` or that makes the gradient oscillate, and takes back one that makes it
+    blow up. Call ``update(grads, state, params)``.
+
+    Args:
+        steps_per_epoch: The number of updates in one pass over the data.
+        initial_step: The step length of the first two epochs. It may be far too long or too short.
+
+    Returns:
+        The transformation. ``optax.tree.get(state, "step_size")`` is the epoch's step length.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbb, optax
+        >>> batches = jnp.arange(10.0).reshape(2, 5).T
+        >>> gradient = jax.grad(lambda mean, batch: jnp.mean((mean - batch) ** 2))
+        >>> optimizer, mean = jaxbb.sgd_bb(len(batches), initial_step=100.0), 3.0
+        >>> state = optimizer.init(mean)
+        >>> for step in range(200):
+        ...     batch = batches[jax.random.permutation(jax.random.key(step // 5), 5)[step % 5]]
+        ...     updates, state = optimizer.update(gradient(mean, batch), state, mean)
+        ...     mean = optax.apply_updates(mean, updates)
+        >>> bool(abs(mean - 4.5) < 0.1)
+        True
+    """
+    contract.check_epochs(steps_per_epoch, initial_step)
+
+    def init(params: Tree) -> SgdBBState:
+        x = contract.prepare_params("jaxbb.sgd_bb", params)
+        zero, drift = jnp.zeros((), tree.scalar_dtype(x)), tree.zeros_like(x)
+        first = jnp.asarray(initial_step).astype(zero.dtype)
+        state = SgdBBState(first, jnp.int32(0), x, zero, drift, zero, init_pace(x))
+        return contract.unaliased(state)
+
+    def update(
+        updates: Tree, state: SgdBBState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, SgdBBState]:
+        gradient, x = contract.prepare_update("jaxbb.sgd_bb", updates, params, state.epoch_start)
+        if not jax.tree.leaves(gradient):
+            return updates, state
+        return _update(gradient, state, x, steps_per_epoch, initial_step)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit
+def _update(
+    gradient: Tree, state: SgdBBState, x: Tree, steps_per_epoch: Array, initial_step: Array
+) -> tuple[Tree, SgdBBState]:
+    x = tree.cast_like(x, state.epoch_start)
+    over = state.position >= steps_per_epoch.astype("int32")
+    state = tree.where(over, _next_epoch(state, x), state)
+    # Read anew, so that optax.inject_hyperparams can change it after init.
+    first = initial_step.astype(state.step_size.dtype)
+    starting = state.pace.step == 0
+    state = state._replace(
+        step_size=jnp.where(starting, first, state.step_size),
+        epoch_start=tree.where(starting, x, state.epoch_start),
+    )
+    update, paced = pace(state.pace, x, gradient, state.step_size)
+    return update, state._replace(
+        position=state.position + 1, step_sum=state.step_sum + paced.step, pace=paced
+    )
+
+
+def _next_epoch(state: SgdBBState, x: Tree) -> SgdBBState:
+    # An epoch's mean gradient is taken as -drift / step_sum, which holds what later links did too.
+    s, drift = state.last_drift, tree.subtract(x, state.epoch_start)
+    overlap = tree.dot(s, drift) / tree.dot(s, s) * (state.last_step_sum / state.step_sum)
+    last_step = state.last_step_sum / state.position.astype(overlap.dtype)
+    step = last_step / jnp.maximum(jnp.abs(1 - overlap), 1e-4)
+    # Steps that rounding swallows leave nothing to measure.
+    held = (tree.max_abs(drift) == 0) & (state.pace.norm > 0)
+    step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
+    return state._replace(
+        step_size=clamp_step(step),
+        position=jnp.zeros_like(state.position),
+        epoch_start=x,
+        step_sum=jnp.zeros_like(state.step_sum),
+        last_drift=tree.cast_like(drift, x),
+        last_step_sum=state.step_sum,
+    )

@@ -1,0 +1,150 @@
+"""`svrg_bb`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbb import _tree as tree
+from jaxbb._core.secant import clamp_step
+from jaxbb._solvers.inputs import explains_keywords
+from jaxbb._transforms import contract
+from jaxbb._transforms.pacing import PaceState, init_pace, pace
+from jaxbb._tree import Tree
+from jaxbb.rules._base import usable
+
+# The variance of SVRG's gradient shrinks only if t is below the minibatches' own short BB step.
+_SHARE_OF_SHORT_STEP = 0.5
+
+
+class SvrgBBState(NamedTuple):
+    """The state of `jaxbb.svrg_bb`. Users store it, so its layout must not change."""
+
+    step_size: Array  # this epoch's step length, before the guard shortens it
+    position: Array  # how many updates of this epoch are done
+    snapshot: Tree  # the parameters at its first
+    snapshot_gradient: Tree  # the full gradient there
+    sy: Array  # fading sums over minibatches, of the secant pair from the snapshot
+    yy: Array
+    pace: PaceState
+
+
+@explains_keywords
+def svrg_bb(
+    steps_per_epoch: ArrayLike, initial_step: ArrayLike = 0.1
+) -> optax.GradientTransformationExtraArgs:
+    """Variance-reduced SGD with a BB step length: SVRG-BB (Tan, Ma, Dai and Qian 2016).
+
+    It converges linearly on strongly convex sums. The parameters at the start of an epoch are its
+    *snapshot*. Keep them, and give every update two more gradients, both taken at the snapshot:
+    ``snapshot_grad=`` on the same minibatch, and ``full_grad=`` on all the data.
+
+    A step is ``-t (grads - snapshot_grad + full_grad)``. From the second epoch of ``m`` steps,
+    ``t = s's / (m s'y)``, with ``s`` and ``y`` the changes of the snapshot and the full gradient.
+    It is guarded as in `sgd_bb`, and held below the step that the minibatches' curvature allows.
+
+    Args:
+        steps_per_epoch: The number of updates from one snapshot to the next.
+        initial_step: The step length of the first epoch. It may be far too long or too short.
+
+    Returns:
+        The transformation. ``optax.tree.get(state, "step_size")`` is the epoch's step length.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbb, optax
+        >>> data = jnp.arange(10.0).reshape(5, 2)
+        >>> gradient = jax.grad(lambda mean, batch: jnp.mean((mean - batch) ** 2))
+        >>> optimizer, mean = jaxbb.svrg_bb(steps_per_epoch=len(data)), 3.0
+        >>> state = optimizer.init(mean)
+        >>> for epoch in range(12):
+        ...     snapshot, full_grad = mean, gradient(mean, data)
+        ...     for batch in data:
+        ...         updates, state = optimizer.update(
+        ...             gradient(mean, batch), state, mean,
+        ...             snapshot_grad=gradient(snapshot, batch), full_grad=full_grad,
+        ...         )
+        ...         mean = optax.apply_updates(mean, updates)
+        >>> round(float(mean), 3)
+        4.5
+    """
+    contract.check_epochs(steps_per_epoch, initial_step)
+
+    def init(params: Tree) -> SvrgBBState:
+        x = contract.prepare_params("jaxbb.svrg_bb", params)
+        zero = jnp.zeros((), tree.scalar_dtype(x))
+        first = jnp.asarray(initial_step).astype(zero.dtype)
+        state = SvrgBBState(first, jnp.int32(0), x, tree.zeros_like(x), zero, zero, init_pace(x))
+        return contract.unaliased(state)
+
+    def update(
+        updates: Tree,
+        state: SvrgBBState,
+        params: Tree = None,
+        *,
+        snapshot_grad: Tree = None,
+        full_grad: Tree = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, SvrgBBState]:
+        gradient, x = contract.prepare_update("jaxbb.svrg_bb", updates, params, state.snapshot)
+        if not jax.tree.leaves(gradient):
+            return updates, state
+        if snapshot_grad is None or full_grad is None:
+            raise ValueError(
+                "jaxbb.svrg_bb needs two gradients at the parameters that began the epoch: call "
+                "update(grads, state, params, snapshot_grad=<on this minibatch>, "
+                "full_grad=<on all the data>). jaxbb.sgd_bb needs neither."
+            )
+        batch = _beside(gradient, "snapshot_grad", snapshot_grad)
+        full = _beside(gradient, "full_grad", full_grad)
+        return _update(
+            tree.subtract(gradient, batch), full, state, x, steps_per_epoch, initial_step
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _beside(gradient: Tree, name: str, other: Tree) -> Tree:
+    """``other`` like ``gradient``: optax masks extra arguments only if it is asked to."""
+    return contract.require_like(name, contract.trained_part(other, gradient), gradient)
+
+
+@jax.jit
+def _update(
+    y: Tree, full: Tree, state: SvrgBBState, x: Tree, steps_per_epoch: Array, initial_step: Array
+) -> tuple[Tree, SvrgBBState]:
+    """``y`` is the change of the minibatch's gradient since the snapshot."""
+    x, dtype = tree.cast_like(x, state.snapshot), state.step_size.dtype
+    length, starting = steps_per_epoch.astype(dtype), state.pace.step == 0
+    fresh = (state.position == 0) | (state.position >= steps_per_epoch.astype("int32"))
+    state = tree.where(fresh, _next_epoch(state, x, full, length), state)
+    step = jnp.where(starting, initial_step.astype(dtype), state.step_size)
+
+    products = jnp.abs(tree.dot(tree.subtract(x, state.snapshot), y)), tree.dot(y, y)
+    kept = 1 - 1 / length
+    sums = kept * state.sy + products[0].astype(dtype), kept * state.yy + products[1].astype(dtype)
+    sy, yy = tree.where(jnp.isfinite(sum(sums)), sums, (state.sy, state.yy))
+    stable = _SHARE_OF_SHORT_STEP * sy / yy
+    wanted = jnp.where(usable(stable), jnp.minimum(step, stable), step)
+
+    update, paced = pace(state.pace, x, tree.add(y, full), wanted)
+    position = state.position + 1
+    return update, state._replace(step_size=step, position=position, sy=sy, yy=yy, pace=paced)
+
+
+def _next_epoch(state: SvrgBBState, x: Tree, full: Tree, length: Array) -> SvrgBBState:
+    full = tree.cast_like(full, x)
+    s, y = tree.subtract(x, state.snapshot), tree.subtract(full, state.snapshot_gradient)
+    ss = tree.dot(s, s)
+    step = ss / (length * jnp.abs(tree.dot(s, y)))
+    # Steps that rounding swallows leave nothing to measure.
+    held = (ss == 0) & (state.pace.norm > 0)
+    step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
+    return state._replace(
+        step_size=clamp_step(step),
+        position=jnp.zeros_like(state.position),
+        snapshot=x,
+        snapshot_gradient=full,
+    )
