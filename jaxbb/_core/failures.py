@@ -7,10 +7,11 @@ is finite and so can be multiplied by zero.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxbb import _tree as tree
+from jaxbb._core import sharding
 from jaxbb._core.forward_mode import carries_change
 from jaxbb._tree import Tree
 
@@ -24,19 +25,18 @@ def nan_unless(ok: Array, d_outputs: Tree, inputs: list[Array], d_inputs: list[A
     def guard(leaf: Array) -> Array:
         if not carries_change(leaf):
             return leaf
-        counts = jnp.broadcast_to(count.astype(leaf.dtype), leaf.shape)
-        return jnp.where(ok, leaf, _mark_nonzero(counts, jnp.nan, 1))
+        return jnp.where(ok, leaf, _mark_nonzero(sharding.fill_like(count, leaf), jnp.nan, 1))
 
     return jax.tree.map(guard, d_outputs)
 
 
 def _mark_nonzero(values: Array, forward: float, backward: float) -> Array:
     """A map that JAX takes for linear. It writes ``forward``, and its transpose ``backward``."""
-    return lax.custom_linear_solve(
+    return sharding.linear_solve(
         lambda v: v,
         values,
-        lambda _, v: jnp.where(v == 0, v, forward),
-        lambda _, v: jnp.where(v == 0, v, backward),
+        lambda v: jnp.where(v == 0, v, forward),
+        lambda v: jnp.where(v == 0, v, backward),
     )
 
 
@@ -53,7 +53,7 @@ def _failed(ok: Array, inputs: list[Array]) -> Array:
 
 def _failed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     failed = _failed(*primals)
-    return failed, failed * _count_nonzero(tangents[1])
+    return failed, failed * sharding.fill_like(_count_nonzero(tangents[1]), failed)
 
 
 _failed.defjvp(_failed_jvp, symbolic_zeros=True)
@@ -70,7 +70,8 @@ def _borrow_in_batch(size: int, batched: list, solved: Array, data: Tree) -> tup
     if not solved_varies or size == 0:
         return data, data_varies
     # A masked sum and not an index, which a sharded batch would refuse.
-    donor = solved & (jnp.cumsum(solved.astype("int32")) == 1)
+    rank = jnp.where(solved, tree.positions(solved) + 1, 0)
+    donor = solved & (rank == rank.max())
     keep = solved | ~solved.any()
 
     def fill(rows: Array, varies: bool) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxbb._core.sharding import equations
 from jaxbb._core.tracing import Traced, trace
 
 
@@ -19,7 +19,7 @@ def carries_change(tangent: Any) -> bool:
 
 def with_forward_mode(function: Traced) -> Callable:
     """``function``, fit for `jax.jvp` by its arguments and by the arrays that it holds."""
-    if not _has_custom_vjp(function.jaxpr):
+    if not any(e.primitive.name == "custom_vjp_call" for e in equations(function.jaxpr)):
         return function
 
     def call(*args: Any) -> Any:
@@ -32,14 +32,6 @@ def with_forward_mode(function: Traced) -> Callable:
         return function.out_tree.unflatten(_by_transposition(flat)(leaves))
 
     return call
-
-
-def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name.startswith("custom_vjp_call")
-        or any(map(_has_custom_vjp, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def _by_transposition(flat: Callable[[list[Array]], list[Array]]) -> Callable:

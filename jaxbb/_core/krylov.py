@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
+from jaxbb._core import sharding
 from jaxbb._core.accuracy import loose_tolerance
 from jaxbb._core.driver import drive
 from jaxbb._core.loop import DriveOptions, Loop
@@ -28,6 +29,14 @@ class LinearSolver:
     tol: Array | None
     max_evals: Array
     lanes: int | None = static()
+    solution_tol: Array | None = None  # that of the solve being differentiated
+
+    def _tolerance(self, b: Tree) -> Array:
+        if self.tol is not None:
+            return jnp.asarray(self.tol).astype(tree.scalar_dtype(b))
+        # A derivative is no more accurate than the point at which it is taken.
+        asked = jnp.asarray(0 if self.solution_tol is None else self.solution_tol)
+        return jnp.clip(asked.astype(tree.scalar_dtype(b)), min(tree.epsilon(b) ** 0.5, 1e-5), 1e-5)
 
     def solve(self, method: Method, operator: Operator, b: Tree, noise: ArrayLike = 0.0) -> Tree:
         """The solution of ``operator(x) = b``; NaN unless its true residual is small.
@@ -35,9 +44,8 @@ class LinearSolver:
         ``noise`` is the norm of the rounding error in ``b``, which no solution need account for.
         """
         size = tree.norm(b)
-        dtype, limits = size.dtype, jnp.finfo(size.dtype)
-        tol = min(tree.epsilon(b) ** 0.5, 1e-5) if self.tol is None else self.tol
-        tol = jnp.maximum(jnp.asarray(tol).astype(dtype), noise / jnp.maximum(size, limits.tiny))
+        limits = jnp.finfo(size.dtype)
+        tol = jnp.maximum(self._tolerance(b), noise / jnp.maximum(size, limits.tiny))
         # At unit length, so that tiny cotangents do not underflow.
         unit = jnp.clip(size, limits.tiny, 1 / limits.tiny)
         scaled = tree.cast_like(tree.scale(1 / unit, b), b)
@@ -57,6 +65,7 @@ class _ResidualState(NamedTuple):
     p: Tree
     ap: Tree
     rho: Array  # z'Az of the previous turn
+    square: Array  # r'r
     largest: Array  # the largest Rayleigh quotient seen
     ended: Array
     count: Array
@@ -68,20 +77,24 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
     def method(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
         def init() -> _ResidualState:
             zero, z = tree.zeros_like(b), None if precondition is None else precondition(b)
-            ended = ~(tree.dot(b, b) > tol**2)
-            return _ResidualState(zero, b, z, zero, zero, 1 + 0 * tol, 0 * tol, ended, jnp.int32(0))
+            square, nought = tree.dot(b, b), jnp.zeros_like(tol)
+            ended = ~(square > tol**2)
+            return _ResidualState(
+                zero, b, z, zero, zero, 1 + nought, square, nought, ended, jnp.int32(0)
+            )
 
         def turn(state: _ResidualState) -> tuple[_ResidualState, None]:
             z = state.r if precondition is None else state.z
             az = operator(z)
             rho = tree.dot(z, az)
-            quotient = jnp.abs(rho) / tree.dot(z, z)
+            quotient = jnp.abs(rho) / (state.square if precondition is None else tree.dot(z, z))
             p, ap = tree.axpy(rho / state.rho, state.p, z), tree.axpy(rho / state.rho, state.ap, az)
             q = ap if precondition is None else precondition(ap)
             alpha = rho / tree.dot(ap, q)
             flat = ~(quotient > 4 * tree.epsilon(b) * state.largest) | ~jnp.isfinite(alpha)
             alpha = jnp.where(flat, 0, alpha)
             r = tree.axpy(-alpha, ap, state.r)
+            square = tree.dot(r, r)
             return _ResidualState(
                 x=tree.axpy(alpha, p, state.x),
                 r=r,
@@ -89,8 +102,9 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
                 p=p,
                 ap=ap,
                 rho=rho,
+                square=square,
                 largest=jnp.maximum(state.largest, quotient),
-                ended=flat | ~(tree.dot(r, r) > tol**2),
+                ended=flat | ~(square > tol**2),
                 count=state.count + 1,
             ), None
 
@@ -103,12 +117,12 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
 
 def invert(operator: Operator, b: Tree, solve: Operator, solve_adjoint: Operator) -> Tree:
     """``solve(b)``, as a function that JAX can transpose and differentiate again."""
-    return jax.lax.custom_linear_solve(
+    return sharding.linear_solve(
         lambda v: _entangle(operator(_entangle(v))),
         _entangle(b),
-        lambda _, rhs: solve(rhs),
+        solve,
         # JAX transposes without conjugating.
-        lambda _, rhs: tree.conj(solve_adjoint(tree.conj(rhs))),
+        lambda rhs: tree.conj(solve_adjoint(tree.conj(rhs))),
     )
 
 

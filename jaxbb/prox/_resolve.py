@@ -41,10 +41,10 @@ def check_prox(prox: Prox | None, x: Tree) -> None:
     if prox is None:
         return
     sides = prox.bounds if isinstance(prox, Bounded) else prox
-    if isinstance(sides, box) and jax.tree_util.all_leaves([x]):
-        # Two (min, max) pairs for two variables would otherwise pass for (lower, upper).
-        if isinstance(sides.lower, tuple) or isinstance(sides.upper, tuple):
-            raise _bounds_error()
+    # Two (min, max) pairs for two variables would otherwise pass for (lower, upper).
+    pairs = isinstance(sides, box) and tuple in (type(sides.lower), type(sides.upper))
+    if pairs and jax.tree_util.all_leaves([x]):
+        raise _bounds_error()
     prox._check(x)
 
 

@@ -156,8 +156,12 @@ own_exp.defvjp(lambda x: (own_exp(x),) * 2, lambda y, cotangent: (y * cotangent,
 
 @pytest.mark.parametrize(
     ("mode", "bounds", "expected"),
-    [(jax.grad, None, 0.5), (jax.jacfwd, None, 0.5), (jax.grad, (0, 5), 0.5)]
-    + [(jax.hessian, None, -0.25)],
+    [
+        (jax.grad, None, 0.5),
+        (jax.jacfwd, None, 0.5),
+        (jax.grad, (0, 5), 0.5),
+        (jax.hessian, None, -0.25),
+    ],
 )
 def test_an_objective_with_a_custom_vjp(mode, bounds, expected):
     def solve(t):
@@ -189,8 +193,13 @@ def softmax_fit(labels, x, **options):
 
 @pytest.mark.parametrize(
     ("mode", "dtype"),
-    [(jax.jacfwd, "float32"), (jax.jacrev, "float32"), (jax.jacrev, "float64")]
-    + [(jax.hessian, "float64"), (jax.hessian, "float32")],
+    [
+        (jax.jacfwd, "float32"),
+        (jax.jacrev, "float32"),
+        (jax.jacrev, "float64"),
+        (jax.hessian, "float64"),
+        (jax.hessian, "float32"),
+    ],
 )
 def test_a_flat_direction_that_does_not_matter(mode, dtype):
     """Two points and two features fit exactly, so the probabilities are the labels' shares."""
