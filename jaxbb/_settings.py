@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, dataclass_transform
@@ -70,9 +71,8 @@ def check_values(name: str, value: Any, holds: Callable[[Any], Any], expected: s
 def check_scalar(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
     """As `check_values`, for one number. ``None`` passes."""
     if value is not None and (not is_numeric(value) or np.ndim(value)):
-        raise TypeError(
-            f"{name} must be one number, {expected}, not {value!r}. To try several, use jax.vmap."
-        )
+        cure = "" if isinstance(value, str) else " To try several, use jax.vmap."
+        raise TypeError(f"{name} must be one number, {expected}, not {value!r}.{cure}")
     check_values(name, value, holds, expected)
 
 
@@ -93,6 +93,18 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise TypeError(f"{name} must be a Python int, which cannot be traced, not {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def check_callable(name: str, function: Any, argument: str) -> None:
+    """Refuse what cannot be called with one argument, which would show only deep in a solve."""
+    try:
+        inspect.signature(function).bind(None)
+    except ValueError:  # some built-ins have no signature
+        pass
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a function of one argument, {argument}, not {function!r}."
+        ) from None
 
 
 def look_up(kind: str, name: str, table: Mapping[str, T]) -> T:

@@ -25,7 +25,10 @@ def consult(callback: Callable[[Solution], Any], latest: Solution, due: Array) -
 
     def on_host(latest: Solution, due: Array) -> np.bool_:
         # Under vmap a cond cannot hold a host call, so the host does the skipping.
-        return np.bool_(due and callback(latest))
+        try:
+            return np.bool_(bool(due and callback(latest)))
+        except StopIteration:  # as SciPy's callbacks stop
+            return np.True_
 
     stop = io_callback(on_host, jax.ShapeDtypeStruct((), bool), latest, due)
     stop &= has_status(latest.status, Status.RUNNING)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,18 @@ ADVICE = {
     Status.INFEASIBLE: "No point is feasible. Check that lower <= upper, and no weight is negative.",
     Status.INDEFINITE: "The matrix is not positive definite. Use jaxbb.find_root on the residual.",
     Status.STOPPED: "The callback stopped the solve. To go on, pass x0=sol.x.",
+}
+
+
+# What other optimizers call the fields of a Solution.
+_FIELDS = {
+    "fun": "value",
+    "params": "x",
+    "jac": "grad",
+    "nit": "num_steps",
+    "nfev": "num_evals",
+    "message": "status",
+    "result": "status",
 }
 
 
@@ -124,6 +136,12 @@ class Solution:
     num_evals: Array
     history: History | None
 
+    if not TYPE_CHECKING:  # which would then pass any misspelt field
+
+        def __getattr__(self, name: str) -> Any:
+            cure = f" Use {_FIELDS[name]!r}." if name in _FIELDS else ""
+            raise AttributeError(f"Solution has no attribute {name!r}.{cure}")
+
     def __repr__(self) -> str:
         if is_traced(self) or not _readable(self.status):
             fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -132,8 +150,9 @@ class Solution:
 
     def _describe_one(self) -> list[str]:
         status = Status(int(self.status))
+        steps, evals = _counted(self.num_steps, "step"), _counted(self.num_evals, "evaluation")
         return [
-            f"Solution: {status.name} after {self.num_steps} steps ({self.num_evals} evaluations)",
+            f"Solution: {status.name} after {steps} ({evals})",
             f"  value       {float(self.value):.10g}",
             f"  optimality  {float(self.optimality):.3g}",
             f"  x           {_abridge(self.x)}",
@@ -160,6 +179,10 @@ def _readable(status: Any) -> bool:
         local = status.is_fully_addressable or status.is_fully_replicated
         return local and status.dtype == np.int32
     return isinstance(status, np.ndarray | np.generic) and status.dtype == np.int32
+
+
+def _counted(count: Array, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _abridge(x: Tree) -> str:

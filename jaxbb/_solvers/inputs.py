@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -107,12 +108,12 @@ def strengthen(x: Tree) -> Tree:
 
 
 def as_list_or_array(solve: Callable[[Tree], T], x0: Any) -> T:
-    """A list of numbers is a pytree, and stays one unless the function needs it as an array."""
+    """A list or tuple of numbers is a pytree, and stays one unless the function needs an array."""
     try:
         return solve(x0)
     except (TypeError, AttributeError):
         leaves = jax.tree.leaves(x0)
-        if not (isinstance(x0, list) and all(isinstance(v, numbers.Number) for v in leaves)):
+        if type(x0) not in (list, tuple) or not all(isinstance(v, numbers.Number) for v in leaves):
             raise
     return solve(np.asarray(x0))
 
@@ -129,11 +130,15 @@ def explaining_tracer_errors(name: str = "fun") -> Iterator[None]:
             "scipy.optimize.minimize(fun, x0, method=jaxbb.scipy_method)."
         )
         raise
-    except (jax.errors.JAXTypeError, TypeError) as error:
-        if isinstance(error, jax.errors.JAXTypeError) or "concrete" in str(error):
+    except (TypeError, IndexError) as error:
+        if re.search("concrete|Tracer", f"{type(error).__name__} {error}"):
             error.add_note(
                 f"jaxbb: {name} needs a concrete value, but x and the numbers in args are traced. "
-                "Use jnp.where for a Python `if`, jax.numpy for math and float(), and close over "
-                "any int that sets a shape instead of passing it in args."
+                "Use jnp.where for a Python `if` or a mask, jax.numpy for math and float(), and "
+                "close over any int that sets a shape instead of passing it in args."
+            )
+        elif "positional argument" in str(error):
+            error.add_note(
+                f"jaxbb: {name} gets x first, as one array or pytree, and then each entry of args."
             )
         raise

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core.tracing import Traced, trace
-from jaxbb._settings import is_numeric
+from jaxbb._settings import is_numeric, is_traced
 from jaxbb._solvers.inputs import explaining_tracer_errors
 from jaxbb._tree import Tree
 
@@ -45,7 +45,10 @@ def unpack(output: Any, flag: str, expected: str) -> tuple[Any, Any]:
 
 def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     value, aux = unpack(output, "has_aux", "(value, aux)") if has_aux else (output, None)
-    if isinstance(value, tuple):
+    for leaf in jax.tree.leaves(aux):
+        if not is_numeric(leaf):
+            raise TypeError(f"aux must hold only arrays and numbers, but fun put {leaf!r} in it.")
+    if isinstance(value, tuple | list):
         raise TypeError(
             "fun must return a scalar, but it returned a tuple. Pass has_aux=True if that is "
             "(value, aux), or value_and_grad=True if it is (value, gradient)."
@@ -62,4 +65,10 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
             "fun must return a real scalar, not a complex one. Take jnp.real or jnp.abs."
         )
     dtype = jnp.result_type(value)
-    return jnp.asarray(value, dtype if jnp.issubdtype(dtype, jnp.floating) else float), aux
+    floating = jnp.issubdtype(dtype, jnp.floating)
+    if is_traced(value) and not floating:
+        raise TypeError(
+            f"fun must return a float, but it returned {dtype}, whose gradient is zero everywhere. "
+            "Minimize a smooth loss in place of a count."
+        )
+    return jnp.asarray(value, dtype if floating else float), aux

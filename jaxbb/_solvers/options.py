@@ -12,6 +12,7 @@ from jaxbb._core.krylov import LinearSolver
 from jaxbb._core.loop import DriveOptions
 from jaxbb._core.reporting import ProgressBar
 from jaxbb._settings import (
+    check_callable,
     check_count,
     check_fraction,
     check_non_negative,
@@ -49,7 +50,8 @@ class RunOptions:
 
     def linear_solver(self) -> LinearSolver:
         tol = None if self.derivative_tol is None else jnp.asarray(self.derivative_tol)
-        return LinearSolver(tol, jnp.asarray(self.derivative_max_evals).astype("int32"), self.lanes)
+        budget = jnp.asarray(self.derivative_max_evals).astype("int32")
+        return LinearSolver(tol, budget, self.lanes, solution_tol=self.tol)
 
 
 def make_run_options(
@@ -67,8 +69,8 @@ def make_run_options(
     check_fraction("derivative_tol", derivative_tol)
     if lanes is not None:
         check_count("lanes", lanes)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the current Solution, not {callback!r}.")
+    if callback is not None:
+        check_callable("callback", callback, "the current Solution")
     if history and is_traced(max_evals):
         raise TypeError("With history=True, max_evals sets a shape and so cannot be traced.")
     max_evals = _budget("max_evals", max_evals)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._settings import check_fraction, check_positive, settings
+from jaxbb._settings import check_callable, check_fraction, check_positive, check_scalar, settings
 from jaxbb._tree import Tree
 from jaxbb.rules._base import Secant
 
@@ -90,5 +90,10 @@ class FromFunction(_Memoryless):
 
     function: Callable[[Secant], Array]
 
+    def __post_init__(self) -> None:
+        check_callable("rule", self.function, "the Secant pair")
+
     def update(self, state: None, pair: Secant) -> tuple[Array, None]:
-        return self.function(pair), None
+        step = self.function(pair)
+        check_scalar("The step from rule", step, lambda v: v > 0, "above 0")
+        return step, None

@@ -47,6 +47,11 @@ def resolve_rule(rule: Any) -> Rule | CurvatureRule:
         rule = look_up("rule", rule, DEFLECTING_RULES | SECANT_RULES | CURVATURE_RULES)
     if isinstance(rule, type):
         rule = rule()
+    if type(rule).__module__.startswith("optax"):
+        raise TypeError(
+            'rule must be a step length such as "bb1", not an optax optimizer. To use BB steps '
+            "in an optax chain, take jaxbb.scale_by_bb."
+        )
     if isinstance(rule, Rule | CurvatureRule):
         return rule
     if callable(rule):
