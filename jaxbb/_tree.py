@@ -46,6 +46,12 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), tree, like)
 
 
+def explicit_sharding(array: Array) -> Any:
+    """The sharding in the array's type, or ``None`` if that splits nothing."""
+    placed = jax.typeof(array).sharding
+    return placed if any(placed.spec) else None
+
+
 def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
@@ -112,6 +118,9 @@ def norm(tree: Tree) -> Array:
     peak = lax.stop_gradient(max_abs(tree))
     limits = jnp.finfo(peak.dtype)
     unit = jnp.clip(peak, limits.tiny, 1 / limits.tiny)
+    if limits.bits == 64:
+        # A narrower leaf could not hold the factor.
+        tree = jax.tree.map(lambda a: a.astype(complex if jnp.iscomplexobj(a) else float), tree)
     scaled = scale(1 / unit, tree)
     square = dot(scaled, scaled)
     return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
@@ -123,11 +132,9 @@ def any_true(tree: Tree) -> Array:
 
 def positions(array: Array) -> Array:
     """The flat index of each entry, modulo 2**32, laid over the devices as ``array`` is."""
-    index, placed = jnp.zeros_like(array, "uint32"), jax.typeof(array).sharding
+    index, placed = jnp.zeros_like(array, "uint32"), explicit_sharding(array)
     for axis, length in enumerate(index.shape):
-        along = lax.broadcasted_iota(
-            "uint32", index.shape, axis, out_sharding=placed if any(placed.spec) else None
-        )
+        along = lax.broadcasted_iota("uint32", index.shape, axis, out_sharding=placed)
         index = index * jnp.asarray(length, "uint32") + along
     return index
 
@@ -181,12 +188,14 @@ def spread(setting: Any, tree: Tree, name: str, default: float | None = None) ->
 
 
 def broadcast(setting: Any, tree: Tree, name: str, default: float | None = None) -> Tree:
-    """``setting`` as a real tree with the shapes and the precision of ``tree``."""
+    """``setting`` as a real tree with the shapes, the precision and the sharding of ``tree``."""
+
+    def fill(value: Any, leaf: Array) -> Array:
+        value = jnp.asarray(value).astype(jnp.finfo(leaf.dtype).dtype)
+        return jnp.broadcast_to(value, leaf.shape, out_sharding=explicit_sharding(leaf))
+
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        jnp.broadcast_to(jnp.asarray(value).astype(jnp.finfo(leaf.dtype).dtype), leaf.shape)
-        for value, leaf in zip(spread(setting, tree, name, default), leaves, strict=True)
-    )
+    return structure.unflatten(map(fill, spread(setting, tree, name, default), leaves))
 
 
 def require_like(result: Tree, like: Tree, source: str) -> Tree:

@@ -22,15 +22,18 @@ _APART, _ONE_POOL, _IN_STEP = range(3)
 
 
 def on_automatic_axes(
-    run: Run, run_in_step: Run, batch: Batch, types: list[Any], devices: Sequence[Any]
+    run: Run, together: list[list[Array]], batch: Batch, devices: Sequence[Any], typed: bool
 ) -> list[Array]:
     """``run`` on each device's rows, unless that would gather what the problems are made of.
 
+    Otherwise one of ``together`` applies: the results of one pool, and of a lane for every problem.
     Only the compiler knows how arrays lie on automatic axes. So every case is written down, its
     partitioner names the one that applies, and the others are dropped as dead code. This takes a
     select: XLA keeps the idle branch of a conditional if it communicates.
     """
-    x64, spread = jax.config.jax_enable_x64, uses_devices(batch)
+    # Code that the partitioner adds can hold no sharding, not even that of a ``typed`` array.
+    x64, spread = jax.enable_x64.value, typed or uses_devices(batch)
+    types = [*map(jax.typeof, together[0])]
     # The first operand has every axis of the batch, and takes on their sharding.
     everywhere = Varies((True,) * len(batch.shape))
     operands = [jnp.zeros(batch.shape, "int32"), *(_raw(array) for array, _ in batch.leaves())]
@@ -65,8 +68,7 @@ def on_automatic_axes(
     rule = SdyShardingRule(_factors("operand", operands, levels), results)
     call.def_partition(partition, sharding_rule=rule)
     case, *apart = call(*operands)
-    cases = zip(apart, run(batch), run_in_step(batch), strict=True)
-    return [lax.select_n(case, *results) for results in cases]
+    return [lax.select_n(case, *results) for results in zip(apart, *together, strict=True)]
 
 
 def automatic_devices(context: Any, mesh: AbstractMesh) -> list[Any]:

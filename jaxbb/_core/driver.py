@@ -11,10 +11,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbb._core import automatic, explicit, schedule, untyped, widths
+from jaxbb._core import automatic, explicit, schedule, untyped
 from jaxbb._core.batch import Batch, Varies
 from jaxbb._core.loop import DriveOptions, Loop, Program, compile_loop, run_alone
-from jaxbb._core.schedule import Widths
 from jaxbb._core.solution import History
 
 
@@ -31,9 +30,7 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
     def run(program: Program) -> tuple[Any, History | None]:
         if not shape:
             return run_alone(program, options)
-        arrays, structure = jax.tree.flatten(program)
-        job = _Job(structure, tuple(jax.tree.leaves(varies)), shape, options)
-        results = _batch_p.bind(*arrays, job=job, jaxprs=tuple(part.jaxpr for part in program))
+        results = _run_batch(Batch(program, varies, shape), options)
         return jax.tree.structure(_types_of_one(program, options)).unflatten(results)
 
     @run.def_vmap
@@ -52,6 +49,7 @@ class _Job(NamedTuple):
     varies: tuple[Varies, ...]
     shape: tuple[int, ...]
     options: DriveOptions
+    x64: bool  # lowering may happen on a thread that does not know
 
     def batch(self, arrays: Any) -> Batch:
         return Batch(*map(self.structure.unflatten, (arrays, self.varies)), self.shape)
@@ -64,6 +62,13 @@ class _Job(NamedTuple):
 # last level of vmap known. JAX looks into its parameter `jaxprs` for the devices that they name.
 _batch_p = Primitive("jaxbb_batch")
 _batch_p.multiple_results = True
+
+
+def _run_batch(batch: Batch, options: DriveOptions) -> list[Array]:
+    arrays, structure = jax.tree.flatten(batch.data)
+    varies = tuple(jax.tree.leaves(batch.varies))
+    job = _Job(structure, varies, batch.shape, options, jax.enable_x64.value)
+    return _batch_p.bind(*arrays, job=job, jaxprs=tuple(part.jaxpr for part in batch.data))
 
 
 def _types_of_one(program: Program, options: DriveOptions) -> tuple[Any, History | None]:
@@ -96,10 +101,11 @@ def _run_eagerly(*arrays: Array, **parameters: Any) -> list[Array]:
         return jax.jit(functools.partial(_batch_p.bind, **parameters))(*arrays)
 
 
-def _lower(choose: Widths, context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
+def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
     types = job.batch(context.avals_in)
     mesh, split = explicit.explicit_split(types)
     devices = automatic.automatic_devices(context, mesh)
+    platforms = context.platforms or context.module_context.platforms
     empty = any(size == 0 for size in job.shape)
     if empty or job.options.progress is not None or any(jaxpr.effects for jaxpr in jaxprs):
         devices = []  # code that the partitioner adds cannot call the host
@@ -108,15 +114,17 @@ def _lower(choose: Widths, context: Any, *operands: Any, job: _Job, jaxprs: tupl
         options = job.options
         if options.progress is not None:
             options = options._replace(progress=schedule.BatchProgressBar(types))
-        run = functools.partial(schedule.run_pooled, choose=choose, options=options)
+        run = functools.partial(schedule.run_pooled, platforms=platforms, options=options)
         with jax.sharding.use_abstract_mesh(untyped.NO_MESH):
             program = Program(*(untyped.bare_function(part, mesh) for part in batch.data))
             bare = job._replace(structure=jax.tree.structure(program), shape=batch.shape)
             batch = bare.batch(untyped.bare(jax.tree.leaves(program)))
             if not devices or any(split):
                 return run(batch)
-            in_step = functools.partial(schedule.run_in_step, options=options)
-            return automatic.on_automatic_axes(run, in_step, batch, context.avals_out, devices)
+            apart = functools.partial(_run_batch, options=options)
+            together = [run(batch), schedule.run_in_step(batch, options)]
+            typed = bool(mesh.explicit_axes)
+            return automatic.on_automatic_axes(apart, together, batch, devices, typed)
 
     def run_anywhere(*arrays: Array) -> list[Array]:
         if any(split) and not empty:
@@ -125,9 +133,9 @@ def _lower(choose: Widths, context: Any, *operands: Any, job: _Job, jaxprs: tupl
 
     if devices:
         context = automatic.with_devices(context, devices)
-    return mlir.lower_fun(run_anywhere)(context, *operands)
+    with jax.enable_x64(job.x64):
+        return mlir.lower_fun(run_anywhere)(context, *operands)
 
 
 # Not cached, because each host call on a TPU needs a channel of its own.
-for _platform, _choose in ((None, widths.accelerator_widths), ("cpu", widths.cpu_widths)):
-    mlir.register_lowering(_batch_p, functools.partial(_lower, _choose), _platform, cacheable=False)
+mlir.register_lowering(_batch_p, _lower, cacheable=False)

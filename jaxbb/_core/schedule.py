@@ -1,7 +1,7 @@
 """The ways in which one device, or all as one, can work through a batch of programs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,8 @@ from jaxbb._core.pool import run_in_pool, run_in_sequence
 from jaxbb._core.reporting import ProgressBar
 from jaxbb._core.tracing import zeros_of
 
-Widths = Callable[[Batch], tuple[int, ...]]
 
-
-def run_pooled(batch: Batch, choose: Widths, options: DriveOptions) -> list[Array]:
+def run_pooled(batch: Batch, platforms: Sequence[str], options: DriveOptions) -> list[Array]:
     """The arrays of every problem's result and log, at the cost of the sum of their work."""
     if jax.export.is_symbolic_dim(batch.size):
         return run_in_step(batch, options)
@@ -26,10 +24,17 @@ def run_pooled(batch: Batch, choose: Widths, options: DriveOptions) -> list[Arra
         zeros = jax.tree.leaves(zeros_of(batch.data.finish.output_types()))
         log = jax.tree.leaves(empty_log(batch.data, (options.history_length,)))
         return [jnp.broadcast_to(one, batch.shape + one.shape) for one in zeros + log]
-    if options.lanes is None:
-        chosen = choose(batch)
-    else:
+    if options.lanes is not None:
         chosen = widths.narrowing(options.lanes, batch.size, stages=2)
+    elif "cpu" not in platforms:
+        chosen = widths.accelerator_widths(batch)
+    elif len(platforms) == 1:
+        chosen = widths.cpu_widths(batch)
+    else:
+        return lax.platform_dependent(
+            cpu=lambda: run_pooled(batch, ["cpu"], options),
+            default=lambda: run_pooled(batch, [], options),
+        )
     if chosen[0] == 1:
         results = run_in_sequence(batch, options)
     else:

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxbb._core.tracing import trace
-from jaxbb._tree import Tree
+from jaxbb._tree import Tree, explicit_sharding
 
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 
@@ -74,9 +74,8 @@ def fill_like(part: Array, like: Array) -> Array:
     """The sum of a scalar over the devices that share ``like``, in every entry of such an array."""
     extra = varying_axes(part) - varying_axes(like)
     whole = lax.psum(part, tuple(sorted(extra, key=str))) if extra else part
-    placed = jax.typeof(like).sharding if sharded_axes(like) else None
     whole = vary(whole.astype(like.dtype), varying_axes(like))
-    return lax.broadcast_in_dim(whole, like.shape, (), out_sharding=placed)
+    return lax.broadcast_in_dim(whole, like.shape, (), out_sharding=explicit_sharding(like))
 
 
 def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed: Callable) -> Tree:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 from jax import Array, lax
 
+from jaxbb import _tree as tree
 from jaxbb._core import sharding
 from jaxbb._core.descent import DescentState, is_done, make_descent_solution
 from jaxbb._core.loop import Program, compile_loop, empty_log, write_log
@@ -121,13 +122,20 @@ def _program(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions) -> P
 
 
 def _turn(program: Program, state: MinimizerState, bar: ProgressBar | None) -> MinimizerState:
+    done = is_done(state.descent)
+
     def turn(state: MinimizerState) -> MinimizerState:
         descent, entry = program.turn(state.descent)
         if bar is not None:
-            bar.show_turn(descent.num_evals, entry, is_done(descent))
+            shown = (descent.num_evals, entry, is_done(descent))
+            lax.cond(done, lambda: None, lambda: bar.show_turn(*shown))
         return MinimizerState(descent, write_log(state.history, state.descent.num_evals, entry))
 
-    return _refuse_derivatives(lax.cond(is_done(state.descent), lambda state: state, turn, state))
+    # Under vmap a cond would copy shared data for each problem, and a loop cannot call the host.
+    if program.turn.jaxpr.effects:
+        return _refuse_derivatives(tree.where(done, state, turn(state)))
+    _, state = lax.while_loop(lambda c: ~c[0], lambda c: (c[0] | True, turn(c[1])), (done, state))
+    return _refuse_derivatives(state)
 
 
 @jax.custom_jvp

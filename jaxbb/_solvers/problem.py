@@ -15,7 +15,7 @@ from jaxbb._core.loop import Loop
 from jaxbb._core.machine import make_machine
 from jaxbb._core.reporting import consult
 from jaxbb._core.solution import History
-from jaxbb._core.tracing import Traced, trace, zeros_of
+from jaxbb._core.tracing import Traced, zeros_of
 from jaxbb._settings import check_values, is_numeric, settings, static
 from jaxbb._solvers.objective import trace_objective
 from jaxbb._solvers.options import RunOptions, check_initial_step, make_run_options
@@ -46,8 +46,14 @@ class MinimizeOptions:
             geometry = make_geometry(self.prox, self.precondition, x)
             return geometry.land(geometry.direction(x), jnp.ones((), tree.scalar_dtype(x)))
 
-        if sharding.sharded_axes(numbers):
-            x0 = sharding.spread_like(x0, trace(stepped, x0).output_types())
+        # Sharded bounds or weights shard the variables that they belong to.
+        sharded = {leaf.shape: leaf for leaf in numbers if sharding.sharded_axes(leaf)}
+        x0 = jax.tree.map(
+            lambda v: (
+                v if sharding.sharded_axes(v) else sharding.spread_like(v, sharded.get(v.shape, v))
+            ),
+            x0,
+        )
         return sharding.vary_with(
             x0, lambda x: (self.objective(fun, x, args)(x)[0], stepped(x), numbers)
         )
