@@ -27,12 +27,12 @@ _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float6
 _SHORT = 32
 
 
-def with_scalar_kernels(function: Traced) -> Any:
-    """``function``, with each run of independent scalar work as one call."""
+def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
+    """``function``, with each run of work on scalars and short vectors, per lane, as one call."""
     if jax.default_backend() != "cpu" or function.jaxpr.effects:
         return function
     jaxpr = function.jaxpr
-    groups = _schedule(jaxpr.eqns)
+    groups = _schedule(jaxpr.eqns, _SHORT * lanes)
 
     def evaluate(*args: Any) -> Any:
         inputs = [*function.consts, *jax.tree.leaves(args)]
@@ -54,13 +54,13 @@ def with_scalar_kernels(function: Traced) -> Any:
     return evaluate
 
 
-def _schedule(equations: Sequence[JaxprEqn]) -> list[tuple[bool, list[JaxprEqn]]]:
+def _schedule(equations: Sequence[JaxprEqn], short: int) -> list[tuple[bool, list[JaxprEqn]]]:
     """Alternating groups of other and of small equations, each as early as its inputs allow."""
     ready: dict[Var, int] = {}
     placed = []
     for equation in equations:
         after = max((ready.get(v, 0) for v in equation.invars if isinstance(v, Var)), default=0)
-        group = after + (after % 2 != _is_small(equation))
+        group = after + (after % 2 != _is_small(equation, short))
         ready.update(dict.fromkeys(equation.outvars, group))
         placed.append((group, equation))
     placed.sort(key=lambda entry: entry[0])
@@ -70,21 +70,21 @@ def _schedule(equations: Sequence[JaxprEqn]) -> list[tuple[bool, list[JaxprEqn]]
     ]
 
 
-def _is_small(equation: JaxprEqn) -> bool:
+def _is_small(equation: JaxprEqn, short: int) -> bool:
     types = [v.aval for v in (*equation.invars, *equation.outvars)]
-    if not all(map(_fits, types)):
+    if not all(_fits(t, short) for t in types):
         return False
     if equation.primitive.name == "jit":
-        return all(map(_is_small, equation.params["jaxpr"].eqns))
+        return all(_is_small(inner, short) for inner in equation.params["jaxpr"].eqns)
     return equation.primitive.name in _PLAIN
 
 
-def _fits(array_type: Any) -> bool:
+def _fits(array_type: Any, short: int) -> bool:
     if getattr(array_type, "dtype", None) not in _DTYPES:
         return False
     # One kernel cannot communicate, so it takes nothing that may be sharded.
     one_device = jax.device_count() == 1 and array_type.sharding.mesh.empty
-    return math.prod(array_type.shape) <= (_SHORT if one_device else 1)
+    return math.prod(array_type.shape) <= (short if one_device else 1)
 
 
 def _extract(whole: Jaxpr, equations: list[JaxprEqn], wanted: list[Any]) -> Jaxpr:

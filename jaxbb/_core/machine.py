@@ -51,7 +51,6 @@ class Verdict(NamedTuple):
     accept: Array
     finite: Array
     length: Array  # |s|
-    reach: Array  # |s| / |y|: the distance to a stationary point per unit of gradient
     pair: Secant
     retry_step: Array
     safeguard: Any
@@ -131,7 +130,6 @@ class Machine:
             accept=~started | (ruling.accept & finite),
             finite=finite,
             length=length,
-            reach=secant.positive_step(products, step),
             pair=pair,
             retry_step=ruling.retry_step,
             safeguard=tree.where(started, ruling.state, state.safeguard),

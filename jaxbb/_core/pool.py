@@ -1,9 +1,10 @@
 """The lane pool: a batch costs the sum of its work, not its slowest problem times its size.
 
-A few lanes turn together. When enough of them have finished, their results are written out and
-waiting problems take their place. Once none is waiting, those still running move to fewer lanes.
+Lanes turn together. When enough of them have finished, their results are written out and waiting
+problems take their place. Once none is waiting, those still running queue for a narrower pool.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,13 @@ from jax import Array, lax
 
 from jaxbb import _tree as tree
 from jaxbb._core.batch import Batch
+from jaxbb._core.kernels import with_scalar_kernels
 from jaxbb._core.loop import DriveOptions, empty_log, run_alone, write_log
 from jaxbb._core.solution import History
-from jaxbb._core.tracing import zeros_of
+from jaxbb._core.tracing import trace, zeros_of
+
+# In a pool as narrow as this, launching a kernel costs more than running it.
+_NARROW = 64
 
 
 class Lanes(NamedTuple):
@@ -25,36 +30,41 @@ class Lanes(NamedTuple):
     state: Any
 
 
-class Pool(NamedTuple):
-    lanes: Lanes
-    num_started: Array
-    num_finished: Array
+class Queue(NamedTuple):
+    length: Array
+    take: Callable[[Array], Lanes]  # the problems at these places in the queue
+
+
+class Output(NamedTuple):
     results: Any  # one row per problem
     log: History | None
+    num_finished: Array
 
 
 def run_in_pool(batch: Batch, widths: tuple[int, ...], options: DriveOptions) -> tuple[Any, Any]:
-    """Every problem of a batch of programs, in a pool that narrows through ``widths``."""
-    stage = _Stage(batch, widths[0], options)
-    first = jnp.arange(widths[0], dtype="int32")
+    """Every problem of a batch of programs, in a pool of each of these widths in turn."""
+
+    def start(problems: Array) -> Lanes:
+        return Lanes(problems, jnp.zeros_like(problems), _call(batch, "init", problems))
+
     results = jax.tree.map(
         lambda zero: jnp.broadcast_to(zero, (batch.size, *zero.shape)),
         zeros_of(batch.data.finish.output_types()),
     )
-    pool = Pool(
-        Lanes(first, jnp.zeros_like(first), stage.call("init", first)),
-        jnp.int32(widths[0]),
-        jnp.int32(0),
-        results,
-        empty_log(batch.data, (batch.size, options.history_length)),
+    log = empty_log(batch.data, (batch.size, options.history_length))
+    output, queue, most = (
+        Output(results, log, jnp.int32(0)),
+        Queue(jnp.int32(batch.size), start),
+        batch.size,
     )
-    for width in widths[1:]:
-        pool = stage.run(pool, until=width)
-        keep = jnp.argsort(stage.done(pool.lanes), stable=True)[:width]
-        pool = pool._replace(lanes=jax.tree.map(lambda rows, keep=keep: rows[keep], pool.lanes))
-        stage = stage._replace(width=width, refills=False)
-    pool = stage.run(pool, until=0)
-    return pool.results, pool.log
+    for width, narrower in zip(widths, (*widths[1:], 0), strict=True):
+        # A pool of nearly this width can take the rest at once. For a far narrower one, it is
+        # cheaper to queue half the lanes than to let them idle until the rest fit.
+        leave = narrower if narrower == 0 or 8 * narrower >= width else width // 2
+        stage = _Stage(batch, width, queue, options)
+        lanes, output = stage.run(output, leave, refills=most > width)
+        queue, most = _unfinished(batch, lanes), leave
+    return output.results, output.log
 
 
 def run_in_sequence(batch: Batch, options: DriveOptions) -> tuple[Any, Any]:
@@ -74,67 +84,84 @@ class _Stage(NamedTuple):
 
     batch: Batch
     width: int
+    queue: Queue
     options: DriveOptions
-    refills: bool = True
 
-    def call(self, name: str, problems: Array, *arguments: Any) -> Any:
-        function = self.batch.part(lambda program: getattr(program, name))
-        return function.call(function.own(problems), self.width, *arguments)
+    def run(self, output: Output, leave: int, refills: bool) -> tuple[Lanes, Output]:
+        """Work until no problem is waiting and at most ``leave`` are running."""
+        lanes = self.queue.take(jnp.arange(self.width, dtype="int32"))
+        if not refills:
+            return self._round(lanes, output, jnp.int32(0), jnp.int32(leave))
 
-    def done(self, lanes: Lanes) -> Array:
-        return self.call("done", lanes.problem, lanes.state)
-
-    def run(self, pool: Pool, until: int) -> Pool:
-        """Work until no problem is waiting and at most ``until`` are running."""
-        if not self.refills or self.width == self.batch.size:
-            return self._round(pool, jnp.int32(until))
-
-        def round_and_refill(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
-            pool, _ = carry
-            waiting = pool.num_started < self.batch.size
-            # A refill costs about a turn, so it waits until it has several lanes to serve.
+        def round_and_refill(carry: tuple) -> tuple:
+            _, lanes, output, taken = carry
+            waiting = jnp.maximum(self.queue.length - taken, 0)
+            # A refill costs about two turns, so it waits until it has several lanes to serve.
             busy = self.width - max(1, self.width // 4)
-            return self._refill(self._round(pool, jnp.where(waiting, busy, until))), waiting
+            lanes, output = self._round(lanes, output, waiting, jnp.where(waiting > 0, busy, leave))
+            done = _done(self.batch, lanes)
+            places = taken + jnp.cumsum(done.astype("int32"), dtype="int32") - 1
+            loads = done & (places < self.queue.length)
+            lanes = jax.vmap(tree.where)(loads, self.queue.take(jnp.where(loads, places, 0)), lanes)
+            return waiting > 0, lanes, output, taken + _count(loads)
 
-        return lax.while_loop(lambda carry: carry[1], round_and_refill, (pool, jnp.array(True)))[0]
+        start = (jnp.array(True), lanes, output, jnp.int32(self.width))
+        return lax.while_loop(lambda carry: carry[0], round_and_refill, start)[1:3]
 
-    def _round(self, pool: Pool, until: Array) -> Pool:
+    def _round(
+        self, lanes: Lanes, output: Output, waiting: Array, until: Array
+    ) -> tuple[Lanes, Output]:
         """Turn the lanes until at most ``until`` are running, and write out the results."""
-        turn = self.batch.part(lambda program: program.turn)
-        problems = pool.lanes.problem
+        batch, problems = self.batch, lanes.problem
+        turn = batch.part(lambda program: program.turn)
         own = turn.own(problems)
 
-        def turn_all(carry: tuple) -> tuple:
-            lanes, log, done = carry
+        def turn_all(lanes: Lanes, log: History | None, done: Array) -> tuple:
             state, entry = turn.call(own, self.width, lanes.state)
-            log = write_log(log, (jnp.where(done, self.batch.size, problems), lanes.turns), entry)
-            turned = Lanes(problems, lanes.turns + 1, state)
-            lanes = jax.vmap(tree.where)(done, lanes, turned)
-            return lanes, log, self.done(lanes)
+            log = write_log(log, (jnp.where(done, batch.size, problems), lanes.turns), entry)
+            lanes = jax.vmap(tree.where)(done, lanes, Lanes(problems, lanes.turns + 1, state))
+            return lanes, log, _done(batch, lanes)
 
-        start = (pool.lanes, pool.log, self.done(pool.lanes))
-        lanes, log, done = lax.while_loop(lambda c: _count(~c[2]) > until, turn_all, start)
-        num_finished = pool.num_started - _count(~done)
+        start = (lanes, output.log, _done(batch, lanes))
+        body: Callable = turn_all
+        if self.width <= _NARROW:
+            body = with_scalar_kernels(trace(turn_all, *start), lanes=self.width)
+        lanes, log, done = lax.while_loop(
+            lambda c: _count(~c[2]) > until, lambda c: body(*c), start
+        )
+        num_finished = batch.size - waiting - _count(~done)
         if self.options.progress is not None:
-            self.options.progress.show_finished(num_finished - pool.num_finished)
+            self.options.progress.show_finished(num_finished - output.num_finished)
         # Rows of problems that are still running are written again when they finish.
         results = jax.tree.map(
             lambda rows, new: rows.at[problems].set(
                 new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
             ),
-            pool.results,
-            self.call("finish", problems, lanes.state),
+            output.results,
+            _call(batch, "finish", problems, lanes.state),
         )
-        return Pool(lanes, pool.num_started, num_finished, results, log)
+        return lanes, Output(results, log, num_finished)
 
-    def _refill(self, pool: Pool) -> Pool:
-        done = self.done(pool.lanes)
-        candidates = pool.num_started + jnp.cumsum(done.astype("int32"), dtype="int32") - 1
-        loads = done & (candidates < self.batch.size)
-        problems = jnp.where(loads, candidates, pool.lanes.problem)
-        fresh = Lanes(problems, jnp.zeros_like(problems), self.call("init", problems))
-        lanes = jax.vmap(tree.where)(loads, fresh, pool.lanes)
-        return pool._replace(lanes=lanes, num_started=pool.num_started + _count(loads))
+
+def _unfinished(batch: Batch, lanes: Lanes) -> Queue:
+    """The lanes that are still running. Finished ones follow them, to fill a pool harmlessly."""
+    done = _done(batch, lanes)
+    order = jnp.argsort(done)
+
+    def take(places: Array) -> Lanes:
+        chosen = order[places]
+        return jax.tree.map(lambda rows: rows.at[chosen].get(mode="promise_in_bounds"), lanes)
+
+    return Queue(_count(~done), take)
+
+
+def _call(batch: Batch, name: str, problems: Array, *arguments: Any) -> Any:
+    function = batch.part(lambda program: getattr(program, name))
+    return function.call(function.own(problems), len(problems), *arguments)
+
+
+def _done(batch: Batch, lanes: Lanes) -> Array:
+    return _call(batch, "done", lanes.problem, lanes.state)
 
 
 def _count(flags: Array) -> Array:

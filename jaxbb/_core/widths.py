@@ -1,27 +1,33 @@
 """How many lanes a batch gets."""
 
 import math
+from typing import Any
 
 import jax
+from jax.extend.core import Var
 
 from jaxbb._core.batch import Batch
 
-# A CPU pool should fit in a core's cache; an accelerator wants all the work it can hold.
-_CPU_BYTES = 2**20
-_CPU_SHARING_BYTES = 2**28
-_CPU_LANES = 64
-_CPU_LANES_SHARING = 512
+# A CPU pool should fit in the cache; an accelerator wants all the work it can hold.
+_CACHE_BYTES = 2**23
+_CPU_LANES = 1024
 _ACCELERATOR_BYTES = 2**30
+# Lanes read a shared array once between them, as a matrix product. For a large one, that is worth
+# more than fitting in the cache.
+_LARGE_SHARED_BYTES = 2**20
+_SHARING_BYTES = 2**28
 
 
 def cpu_widths(batch: Batch) -> tuple[int, ...]:
+    """A wide pool, which keeps the cores busy, then a narrow one for the slowest problems."""
     own, shared = _footprint(batch)
-    if shared > 4 * own:
-        # Lanes turn a shared array into matrix products, which is worth more than the cache.
-        width = min(max(_CPU_SHARING_BYTES // own, 8), _CPU_LANES_SHARING)
-        return narrowing(width, batch.size, stages=3)
-    width = min(_CPU_BYTES // own, _CPU_LANES)
-    return narrowing(width if width >= 8 else 1, batch.size, stages=2)
+    if shared > max(_LARGE_SHARED_BYTES, 4 * own):
+        width = min(max(_SHARING_BYTES // own, 2), _CPU_LANES)
+        return narrowing(width, batch.size, stages=3, factor=4)
+    if _CACHE_BYTES // own < 64:
+        return (1,)
+    width = min(_CACHE_BYTES // own, _CPU_LANES, batch.size)
+    return (width,) if width < 32 else (width, min(max(width // 16, 8), 32))
 
 
 def accelerator_widths(batch: Batch) -> tuple[int, ...]:
@@ -29,16 +35,30 @@ def accelerator_widths(batch: Batch) -> tuple[int, ...]:
     return narrowing(max(_ACCELERATOR_BYTES // own, 1), batch.size, stages=4)
 
 
-def narrowing(width: int, problems: int, stages: int) -> tuple[int, ...]:
-    """Each stage is an eighth as wide as the last, and compiles the objective once more."""
+def narrowing(width: int, problems: int, stages: int, factor: int = 8) -> tuple[int, ...]:
+    """Each stage is narrower than the last by ``factor``, and compiles the objective once more."""
     widths = [min(width, problems)]
     while len(widths) < stages and widths[-1] >= 32:
-        widths.append(widths[-1] // 8)
+        widths.append(widths[-1] // factor)
     return tuple(widths)
 
 
 def _footprint(batch: Batch) -> tuple[int, int]:
-    """The bytes that one lane works on, and the bytes that all lanes share."""
-    own, shared = batch.part(lambda program: program.turn).bytes_own_and_shared()
-    state = jax.tree.leaves(batch.data.init.output_types())
-    return own + sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in state), shared
+    """Roughly the bytes that one lane works on, and the bytes that all lanes share."""
+    turn = batch.part(lambda program: program.turn)
+    own, shared = turn.bytes_own_and_shared()
+    state = sum(map(_bytes, jax.tree.leaves(batch.data.init.output_types())))
+
+    jaxpr = turn.data.jaxpr
+    flags = zip(jaxpr.constvars, jax.tree.leaves(turn.varies), strict=True)
+    per_lane = {*jaxpr.invars, *(variable for variable, varies in flags if any(varies))}
+    scratch = 0
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, Var) and v in per_lane for v in equation.invars):
+            per_lane.update(equation.outvars)
+            scratch = max([scratch, *(_bytes(v.aval) for v in equation.outvars)])
+    return own + state + 2 * scratch, shared
+
+
+def _bytes(array_type: Any) -> int:
+    return math.prod(array_type.shape) * array_type.dtype.itemsize

@@ -48,13 +48,14 @@ class deflected:
 
     def deflect(self, state: DeflectedState, gradient: Tree) -> Tree:
         """``H g / short``, by the two-loop recursion."""
-        direction, shares = gradient, []
+        # As a step, in the units of x, so that no scale of the objective overflows a product.
+        direction, shares = tree.scale(state.short, gradient), []
         for s, y in state.pairs:
             shares.append(tree.dot(s, direction))
             direction = tree.axpy(-shares[-1], y, direction)
         for (s, y), share in zip(state.pairs[::-1], shares[::-1], strict=True):
             direction = tree.axpy(share / state.short - tree.dot(y, direction), s, direction)
-        return direction
+        return tree.scale(1 / state.short, direction)
 
 
 def _conjugate(s: Tree, y: Tree, s0: Tree, y0: Tree) -> tuple[Tree, Tree]:
