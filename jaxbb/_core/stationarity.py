@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
+from jaxbb._core import sharding
 from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
 from jaxbb._core.forward_mode import with_forward_mode
 from jaxbb._core.geometry import Geometry
@@ -139,7 +140,7 @@ def make_stationarity(
     evaluate: Traced, geometry: Geometry, solver: LinearSolver, x: Tree
 ) -> Stationarity:
     prox, step = geometry.prox, jnp.ones((), tree.scalar_dtype(x))
-    term = None
+    step, term = sharding.vary(step, sharding.varying_axes(x)), None
     if prox is not None:
         term = Term(
             trace(prox.__call__, x, step),
