@@ -75,10 +75,15 @@ def forget(differences: Differences, everything: Array, older: Array) -> Differe
     return differences._replace(gram=jnp.where(kept[:, None] & kept[None, :], differences.gram, 0))
 
 
+def resolution(like: Array) -> float:
+    """The least fraction of a squared norm that the normal equations can tell from zero."""
+    return tree.epsilon(like) ** 0.65
+
+
 def least_squares(differences: Differences) -> Array:
     """``v``, by elimination from the newest pair on. A pair that adds no direction is left out."""
     gram, places = differences.gram, np.arange(_MEMORY, dtype="int32")
-    least = tree.epsilon(gram) ** 0.65 * _diagonal(gram)
+    least = resolution(gram) * _diagonal(gram)
     weights = differences.overlaps
     for age in range(_MEMORY):
         here = places == (differences.newest + _MEMORY - age) % _MEMORY

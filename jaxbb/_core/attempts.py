@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbb._core.accuracy import LEAST_SCALE
+
 _PATIENCE, _PLAIN_PATIENCE, _IDLE_PATIENCE = 40, 400, 20
 
 
@@ -25,10 +27,17 @@ class Attempt(NamedTuple):
     def accelerates(self) -> Array:
         return self.number % 2 == 0
 
-    @property
-    def is_stalled(self) -> Array:
-        patience = jnp.where(self.accelerates, _PATIENCE, _PLAIN_PATIENCE).astype("int32")
-        return self.since > patience * (1 + self.number // 2) + self.took
+    def is_stalled(self, unknowns: int) -> Array:
+        """Progress may have to cross a grid first; and a plain search's comes in rare bursts."""
+        rounds = 1 + self.number // 2
+        accelerated = (_PATIENCE + min(unknowns // 4, 1000)) * rounds + self.took // 2
+        plain = _PLAIN_PATIENCE * rounds + 8 * self.took
+        return self.since > jnp.where(self.accelerates, accelerated, plain)
+
+    def is_negligible(self, length: Array, size: Array, eps: float) -> Array:
+        """Once both searches have stalled, the function may be noisier than its dtype."""
+        fraction = jnp.where(self.number < 2, eps**0.75, eps**0.5).astype(size.dtype)
+        return length <= fraction * jnp.maximum(size, LEAST_SCALE)
 
     @property
     def is_held_up(self) -> Array:

@@ -115,7 +115,11 @@ def advance(
     rejected = searching & ~found & ~learns
     one = jnp.ones_like(state.step)
     fractions = tree.where(rejected, _shortened(state, new), (one, one))
-    tries_secant = found & accelerates & (state.pause == 0)
+    weights = acceleration.least_squares(differences)
+    # Where F only turns, the secant step leads back to where this one began, and so on for ever.
+    promised = new - ((weights / state.unit) * (differences.overlaps / state.unit)).sum()
+    gains = promised < 1 - acceleration.resolution(promised)
+    tries_secant = found & accelerates & (state.pause == 0) & gains
     phase = jnp.where(rejected & (state.phase == FORWARD), BACKWARD, FORWARD)
     phase = jnp.where(tries_secant, SECANT, phase).astype("int32")
 
@@ -124,7 +128,7 @@ def advance(
     failed = extends & ~improved
     next_pause = jnp.minimum(2 * state.next_pause + 1, _LONGEST_PAUSE)
     pause = jnp.where(failed, state.next_pause, state.pause - found.astype("int32"))
-    weights = jnp.where(tries_secant, acceleration.least_squares(differences), 0)
+    weights = jnp.where(tries_secant, weights, 0)
     state = SearchState(
         x=tree.where(accept, trial.x, state.x),
         residual=tree.where(accept, trial.residual, state.residual),

@@ -1,7 +1,7 @@
 """The condition that defines a root, ``F(x) = 0``, and its linearization."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
+from jaxbb._core.forward_mode import with_forward_mode
 from jaxbb._core.gmres import gmres
 from jaxbb._core.implicit import Outputs, Perturbation
 from jaxbb._core.krylov import LinearSolver, Operator, invert
@@ -17,8 +18,11 @@ from jaxbb._tree import Tree
 
 
 class RootCondition(NamedTuple):
-    evaluate: Traced  # x -> (residual, aux)
+    function: Traced  # x -> (residual, aux)
     solver: LinearSolver
+
+    def evaluate(self, x: Tree) -> tuple[Tree, Any]:
+        return with_forward_mode(self.function)(x)
 
     def nearly_holds(self, x: Tree) -> Array:
         """Whether a slight relative change of ``x`` changes ``F`` by more than is left of it."""

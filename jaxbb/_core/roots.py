@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._core import dfsane, lazy, secant
+from jaxbb._core import dfsane, secant
 from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
 from jaxbb._core.attempts import Attempt, begin_attempt, update_attempt
 from jaxbb._core.loop import Loop
@@ -99,7 +99,7 @@ class RootSearch:
 
         step = dfsane.trial_step(old.search)
         length = jnp.abs(search.step * search.fractions[0]) * search.norm
-        negligible = length <= tree.epsilon(x) ** 0.5 * jnp.maximum(size, LEAST_SCALE)
+        negligible = old.attempt.is_negligible(length, size, tree.epsilon(x))
         attempt = tree.where(probing, old.attempt, update_attempt(old.attempt, norm, negligible))
         held_up, accuracy = attempt.is_held_up, old.accuracy
         if accuracy is not None:
@@ -120,7 +120,7 @@ class RootSearch:
             (ends, Status.PRECISION_LIMIT),
             (old.num_evals + 1 >= self.max_evals, Status.MAX_EVALS),
         )
-        restarts = settled & (held_up | attempt.is_stalled)
+        restarts = settled & (held_up | attempt.is_stalled(tree.count(x)))
         search = search._replace(phase=jnp.where(restarts, dfsane.START, search.phase))
         attempt = tree.where(restarts, begin_attempt(attempt.number + 1, norm), attempt)
         stepped = (accept | (converged & ~probing)) & ~starting
@@ -154,7 +154,7 @@ class RootSearch:
             return (trial.value == 0) & ~(best.value < underflow_level(trial.x))
         # With room for rounding, since the largest entry alone decides.
         near = trial.value <= 1.01 * tree.count(trial.x) ** 0.5 * tol
-        return near & lazy.when(near, lambda: tree.max_abs(trial.grad) <= tol, near, trial.x)
+        return near & _when(near, lambda: tree.max_abs(trial.grad) <= tol, near, trial.x)
 
 
 def _measure(state: RootState, x: Tree, residual: Tree, starting: Array) -> tuple[Array, ...]:
@@ -168,8 +168,15 @@ def _measure(state: RootState, x: Tree, residual: Tree, starting: Array) -> tupl
         return tree.norm(residual), tree.norm(x), secant.clamp_step(guess)
 
     underflows = jnp.minimum(*squares) < jnp.finfo(unit.dtype).tiny / tree.epsilon(unit) ** 2
-    norm, size, guess = lazy.when(starting | underflows, careful, quick, x)
+    norm, size, guess = _when(starting | underflows, careful, quick, x)
     return jnp.where(jnp.isfinite(norm) & jnp.isfinite(size), norm, jnp.nan), size, guess
+
+
+def _when(needed: Array, compute: Callable[[], Any], otherwise: Any, x: Tree) -> Any:
+    """As `lazy.when`, but a turn here is so cheap that a branch pays much sooner."""
+    if tree.count(x) >= 64:
+        return lax.cond(needed, compute, lambda: otherwise)
+    return tree.where(needed, compute(), otherwise)
 
 
 def _with_optimality(point: Point) -> Point:

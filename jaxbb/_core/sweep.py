@@ -121,11 +121,16 @@ class Sweep:
         step = jnp.where(moved, jnp.where(usable(step), step, cauchy), 0)
         change = jnp.where(moved, step * state.slope * (step / cauchy / 2 - 1), 0)
 
+        correction = tree.axpy(-step, d, state.correction)
+        # The copy takes the step back, so that it comes between the two updates. Without that
+        # order XLA would protect the old residual with a copy, every turn.
         saved, ready = lazy.overwrite(
-            (lowest.height == 0) & (change > 0), lambda _: state.correction, lowest.saved, d
+            (lowest.height == 0) & (change > 0),
+            lambda now: tree.axpy(jnp.where(now, step, 0), d, correction),
+            lowest.saved,
+            d,
         )
-        correction = tree.axpy(-jnp.where(ready, step, 0), d, state.correction)
-        residual = tree.axpy(-step, w, state.residual)
+        residual = tree.axpy(-jnp.where(ready, step, 0), w, state.residual)
         direction, square, slope = self._measure(residual)
         extent, next_step = slope, state.step
         if isinstance(self.rule, cg):

@@ -84,7 +84,7 @@ def _is_readable(leaf: Any) -> bool:
 
 def _check_hermitian(a: Any) -> None:
     """Compare both products with one random vector, which is far cheaper than a transpose."""
-    dtype = jnp.result_type(a.dtype)
+    dtype = jax.dtypes.canonicalize_dtype(a.dtype)
     eps = float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else "float32").eps)
     v = np.random.default_rng(0).standard_normal(a.shape[0], "float32")
     with np.errstate(all="ignore"):

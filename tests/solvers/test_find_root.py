@@ -1,0 +1,234 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxbb
+from benchmarks.roots_problems import PROBLEMS
+from jaxbb import Status
+
+RANDOM = np.random.default_rng(0)
+both_precisions = pytest.mark.parametrize("double", [False, True])
+
+
+def linear(x, a, b):
+    return a @ x - b
+
+
+def coupled(x, weights, unit):
+    u, v = x / unit
+    return weights * jnp.array([jnp.exp(u) + v / 3 - 2.5, v**3 + v - u / 7 - 1.1])
+
+
+COUPLED_ROOT = scipy.optimize.fsolve(
+    lambda x: [np.exp(x[0]) + x[1] / 3 - 2.5, x[1] ** 3 + x[1] - x[0] / 7 - 1.1], [1, 1], xtol=1e-13
+)
+
+
+@pytest.mark.parametrize(
+    "name", ["broyden_banded", "rosenbrock", "powell_singular", "singular", "bratu_2d"]
+)
+def test_standard_problems(name, x64):
+    fun, x0 = PROBLEMS[name](jnp, 100)
+    sol = jaxbb.find_root(fun, x0, tol=1e-8)
+    residual = PROBLEMS[name](np, 100)[0](np.asarray(sol.x))
+    assert sol.success and np.abs(residual).max() <= 1e-8
+    assert_allclose(sol.grad, residual, atol=1e-13)
+    assert_allclose(sol.value, np.linalg.norm(sol.grad))
+
+
+@both_precisions
+def test_a_long_and_ill_conditioned_problem_is_accurate(double):
+    (fun, x0), (exact_fun, _) = (PROBLEMS["bratu_2d"](xp, 4900) for xp in (jnp, np))
+    exact = scipy.optimize.newton_krylov(exact_fun, x0, f_tol=1e-14)
+    with jax.enable_x64(double):
+        sol = jaxbb.find_root(fun, x0)
+    assert sol.success and sol.num_evals < 1500
+    assert_allclose(sol.x, exact, atol=1e-8 if double else 1e-3)
+
+
+def test_nonsymmetric_systems_on_which_plain_steps_fail(x64):
+    named = [[[1, 1.5], [-1.5, 1]], [[0, 1], [-1, 0]], [[1, 0], [0, -1]], [[-2, 1], [0, -5]]]
+    a = np.concatenate([named, RANDOM.normal(size=(40, 2, 2))])
+    sol = jax.vmap(lambda a: jaxbb.find_root(linear, np.zeros(2), (a, np.ones(2))))(a)
+    assert sol.success.all() and sol.num_evals.max() < 60
+    assert_allclose(sol.x, np.linalg.inv(a).sum(axis=2), atol=1e-8)
+
+
+def test_the_acceleration_is_exact_on_five_unknowns(x64):
+    a = RANDOM.normal(size=(5, 5)) + 4 * np.eye(5)
+    sol = jaxbb.find_root(linear, np.zeros(5), (a, np.ones(5)), tol=1e-10)
+    assert sol.success and sol.num_steps == 10
+
+
+@both_precisions
+def test_the_default_test_holds_at_any_scale(double):
+    sizes = [1, 1e-8, 1e8, 1e-25, -1e25]
+    cases = [([size, size], 1) for size in sizes] + [([1, 1e-2], 1), ([1, 1], 1e6), ([1, 1], 1e-6)]
+    with jax.enable_x64(double):
+        for weights, unit in cases:
+            args = np.array(weights, float), float(unit)
+            sol = jaxbb.find_root(coupled, np.zeros(2), args)
+            assert sol.success and sol.num_evals < 250, (weights, unit, sol)
+            assert_allclose(sol.x / unit, COUPLED_ROOT, rtol=1e-8 if double else 1e-4)
+            again = jaxbb.find_root(coupled, np.asarray(sol.x), args)
+            assert again.success and again.num_evals < 20, (weights, unit, again)
+
+
+@both_precisions
+def test_a_faint_equation_is_not_taken_for_solved(double):
+    with jax.enable_x64(double):
+        for faint in (1e-4, 1e-7, 1e-12, 1e-20):
+            sol = jaxbb.find_root(coupled, np.zeros(2), (np.array([1, faint]), 1.0))
+            assert not sol.success or np.allclose(sol.x, COUPLED_ROOT, rtol=1e-3), (faint, sol)
+
+
+SCALARS = [
+    (lambda x: x - 3, 3.0, 3),
+    (lambda x: jnp.cos(x) - x, 0.0, 0.7390851332),
+    (lambda x: jnp.log(x) + 5, 1.0, np.exp(-5)),  # trials leave the domain
+    (lambda x: jnp.arctan(x - 1), 20.0, 1),  # Newton's method diverges
+    (lambda x: x**3, 1.0, 0),
+    (lambda x: jnp.sin(x), 1.0, 0),
+    (lambda x: x**2 - 2, 1e6, 2**0.5),
+    (lambda x: x**2 + 1, 1.0, None),
+    (jnp.exp, 0.0, None),  # it underflows
+    (lambda x: 1 / x, 1.0, None),
+    (lambda x: x + jnp.where(x > 0, 0.1, -1), 1.0, None),
+    (lambda x: jnp.sqrt(x) + 1, 1.0, None),
+    (lambda x: 1 + 0 * x, 0.0, None),
+    (lambda x: x + jnp.nan, 0.0, None),
+]
+
+
+@both_precisions
+def test_scalar_equations_with_and_without_roots_in_one_batch(double):
+    functions, starts, roots = zip(*SCALARS, strict=True)
+
+    def solve(i, x0):
+        return jaxbb.find_root(lambda x: jax.lax.switch(i, functions, x), x0, max_evals=3000)
+
+    with jax.enable_x64(double):
+        sol = jax.device_get(jax.vmap(solve)(np.arange(len(starts)), np.array(starts)))
+    assert sol.success.tolist() == [root is not None for root in roots]
+    assert_allclose(np.abs(sol.x[:7]), roots[:7], rtol=1e-4, atol=1e-5)
+    assert np.isfinite(sol.x).all()
+    assert sol.num_evals[0] == sol.num_evals[-1] == 1 and sol.status[-1] == Status.NONFINITE
+
+
+def test_a_tolerance_below_round_off_ends_soon():
+    sol = jaxbb.find_root(lambda x: x**2 - np.arange(2, 9), np.ones(7), tol=1e-15)
+    assert sol.status == Status.PRECISION_LIMIT and sol.num_evals < 150
+    assert_allclose(sol.x**2, np.arange(2, 9), rtol=1e-6)
+
+
+def test_a_failed_solve_returns_its_best_point_with_its_aux(x64):
+    def fun(x):
+        return x**2 + 1 + jnp.sin(5 * x) / 2, {"double": 2 * x}
+
+    sol = jaxbb.find_root(fun, 2.0, has_aux=True, history=True, max_evals=40, initial_step=0.125)
+    assert sol.status == Status.MAX_EVALS and sol.num_evals == 40
+    assert sol.value == sol.history.value.min() and sol.aux["double"] == 2 * sol.x
+    assert_allclose([sol.grad, sol.optimality], fun(sol.x)[0])
+    assert sol.history.step[:2].tolist() == [0, 0.125]
+
+
+def test_callback_and_progress(capsys):
+    seen = []
+
+    def stop(sol):
+        seen.append(int(sol.num_steps))
+        assert_allclose(sol.grad, np.cos(sol.x) - sol.x, atol=1e-6)
+        return sol.num_steps == 3
+
+    sol = jaxbb.find_root(lambda x: jnp.cos(x) - x, 0.0, callback=stop, progress=True)
+    assert sol.status == Status.STOPPED and seen == [1, 2, 3]
+    jax.effects_barrier()
+    assert f"{sol.num_evals} evals" in capsys.readouterr().err
+
+
+def test_a_mixed_pytree_is_traced_once_and_appears_once(x64, strict):
+    calls = []
+
+    def fun(x, t):
+        calls.append(1)
+        return {"u": jnp.cbrt(x["u"]) - t, "z": x["z"] ** 2 - 2j, "none": None}
+
+    x0 = {"u": np.ones((2, 1), "float32"), "z": 1 + 0.5j, "none": None}
+    for t in (1.1, 1.2):
+        sol = jaxbb.find_root(fun, x0, (t,))
+    assert sol.success and len(calls) == 1 and sol.x["u"].dtype == np.float32
+    assert_allclose([*sol.x["u"].ravel(), sol.x["z"]], [1.728, 1.728, 1 + 1j], rtol=1e-4)
+    assert jax.jit(lambda: jaxbb.find_root(fun, x0, (1.1,))).lower().as_text().count("cbrt") == 1
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_half_precision(dtype):
+    sol = jaxbb.find_root(lambda x: x * x - 2, jnp.ones(2, dtype))
+    assert sol.success and sol.x.dtype == dtype
+    assert_allclose(sol.x.astype("float32"), 2**0.5, rtol=0.03)
+
+
+def test_a_list_of_ints_as_the_start():
+    assert_allclose(jaxbb.find_root(lambda x: x * x - 4, [1, 3]).x, 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
+def test_derivatives_of_a_nonsymmetric_system(phase, x64):
+    a, b = phase * (RANDOM.normal(size=(6, 6)) + 5 * np.eye(6)), phase * RANDOM.normal(size=6)
+
+    def loss(solve, a, b):
+        return jnp.sum(jnp.abs(solve(a, b) + 1) ** 3)
+
+    def ours(a, b):
+        return jaxbb.find_root(lambda x: a @ x - b, 0 * b).x
+
+    found, expected = (
+        jax.jit(jax.grad(functools.partial(loss, solve), (0, 1)))(a, b)
+        for solve in (ours, jnp.linalg.solve)
+    )
+    jax.tree.map(functools.partial(assert_allclose, atol=1e-7), found, expected)
+
+
+def test_second_derivatives_and_aux(x64):
+    def outputs(t):
+        sol = jaxbb.find_root(lambda x: (jnp.exp(x) - t, t * x), 0.0, has_aux=True)
+        return jnp.array([sol.x, sol.aux, sol.value])
+
+    assert_allclose(jax.jit(jax.hessian(outputs))(2.0), [-0.25, 0.5, 0], atol=1e-8)
+
+
+def test_only_lanes_with_a_regular_root_have_derivatives():
+    def root(t):
+        return jaxbb.find_root(lambda x: x**2 - t, jnp.abs(t), max_evals=100).x
+
+    slopes = jax.jit(jax.vmap(jax.grad(root)))(jnp.array([4.0, -1.0, 0.0, 9.0]))
+    assert_allclose(slopes, [1 / 4, np.nan, np.nan, 1 / 6], rtol=1e-4)
+
+
+def test_a_function_with_only_a_reverse_rule():
+    cube = jax.custom_vjp(lambda x: x**3)
+    cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
+    slope = jax.jit(jax.grad(lambda t: jaxbb.find_root(lambda x: cube(x) - t, 1.0).x))(8.0)
+    assert_allclose(slope, 1 / 12, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "fun, options, message",
+    [
+        (jnp.sum, {}, "one equation for each unknown"),
+        (lambda x: (x, 1.0), {}, "has_aux=True"),
+        (lambda x: None, {}, "fun must return a pytree like x0"),
+        (jnp.sin, {"has_aux": True}, r"\(residual, aux\)"),
+        (lambda x: x + 1j, {}, "Make x0 complex"),
+        (jnp.sin, {"maxiter": 5}, "max_evals="),
+        (3.0, {}, "must be a function"),
+    ],
+)
+def test_bad_input_names_its_cure(fun, options, message):
+    with pytest.raises(TypeError, match=message):
+        jaxbb.find_root(fun, np.ones(3), **options)
