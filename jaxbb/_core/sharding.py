@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, subjaxprs
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxbb._core.tracing import trace
@@ -82,21 +82,25 @@ def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed:
     """`lax.custom_linear_solve`, whose result varies under `jax.shard_map` only where ``b`` does.
 
     JAX would cast ``b`` and all that the functions close over to vary alike, which the functions,
-    already traced, then refuse.
+    already traced, then refuse. So this leaves those casts out.
     """
-    casting = jax.auto_pcast.value
 
-    def as_usual(function: Callable) -> Callable:
-        def call(*arguments: Any) -> Tree:
-            with jax.auto_pcast(casting):
-                return function(arguments[-1])
-
-        return call
-
-    with jax.auto_pcast(casting and not is_manual()):
+    def call(b: Tree) -> Tree:
         return lax.custom_linear_solve(
-            as_usual(operator), b, as_usual(solve), as_usual(solve_transposed)
+            operator, b, lambda _, v: solve(v), lambda _, v: solve_transposed(v)
         )
+
+    if not is_manual():
+        return call(b)
+    traced = trace(call, b)
+    jaxpr, inputs = traced.jaxpr, [*traced.consts, *jax.tree.leaves(b)]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    for equation in jaxpr.eqns:
+        results = [v.val if isinstance(v, Literal) else values[v] for v in equation.invars]
+        if equation.primitive.name != "pvary":
+            results = equation.primitive.bind(*results, **equation.params)
+        values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+    return traced.out_tree.unflatten(values[v] for v in jaxpr.outvars)
 
 
 def placement(tree: Any) -> list[tuple]:

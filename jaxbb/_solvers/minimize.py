@@ -67,12 +67,14 @@ def minimize(
         value_and_grad: ``fun`` returns its own gradient, in the form of `jax.value_and_grad`.
         history: Record the value, optimality and step of every evaluation.
         callback: A Python function, called on the host after each accepted step with a `Solution`
-            for the new point. If it returns true, the solve ends as ``STOPPED``.
+            for the new point. If it returns true or raises `StopIteration`, the solve ends as
+            ``STOPPED``.
         progress: Show a progress bar, under `jax.jit` too; one for a whole batch.
         lanes: Under `jax.vmap`, how many problems run side by side. By default this follows from
             the problem's size and the platform.
         derivative_tol: The relative residual to reach in the linear solve behind a derivative. By
-            default 1.5e-8 in float64 and 1e-5 in float32.
+            default 1e-5 in float32; in float64 ``tol``, kept between 1.5e-8 and 1e-5, or 1.5e-8
+            without it.
         derivative_max_evals: The most Hessian-vector products to spend on that solve.
 
     Returns:

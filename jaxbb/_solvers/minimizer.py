@@ -74,22 +74,28 @@ class Minimizer:
 
     def step(self, state: MinimizerState, *args: Any) -> MinimizerState:
         """The state after one more evaluation. A state that is done comes back unchanged."""
-        if not isinstance(state, MinimizerState):
-            raise TypeError(f"step takes the state from init or step, not {type(state).__name__}.")
+        _check_state("step", state)
         return self._call(_step, state, args)
 
     def done(self, state: MinimizerState) -> Array:
         """Whether the solve has ended, for any reason."""
+        _check_state("done", state)
         return is_done(state.descent)
 
     def result(self, state: MinimizerState) -> Solution:
         """The best point so far. Its status is ``RUNNING`` until the solve is done."""
+        _check_state("result", state)
         solution = make_descent_solution(state.descent, self._options.rule)
         return dataclasses.replace(solution, history=state.history)
 
     def _call(self, function: Callable, first: Any, args: tuple) -> MinimizerState:
         args = inputs.prepare_args(args)
         return call_compiled(function, self._fun, first, args, self._options, self._bar)
+
+
+def _check_state(method: str, state: Any) -> None:
+    if not isinstance(state, MinimizerState):
+        raise TypeError(f"{method} takes the state from init or step, not {type(state).__name__}.")
 
 
 def _start(

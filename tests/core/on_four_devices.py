@@ -402,7 +402,7 @@ EQUATIONS = {
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_equations_stay_sharded(kind, name):
     # GMRES takes the inner products with all of its basis at once.
-    t, (slopes, sol) = solve_large(kind, 1000, with_slopes(EQUATIONS[name]), at_once=100)
+    t, (slopes, sol) = solve_large(kind, 1000, with_slopes(EQUATIONS[name]), at_once=200)
     assert_allclose(sol.x, t, rtol=1e-7)
     assert_allclose(slopes, 1, rtol=1e-6)
 

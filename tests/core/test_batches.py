@@ -309,3 +309,9 @@ def test_a_batch_runs_without_jit_and_with_strict_promotion(strict):
     with jax.disable_jit():
         x = jax.vmap(logarithm)(jnp.array([2.0, 3.0]))
     assert_allclose(x, np.log([2, 3]))
+
+
+@pytest.mark.parametrize("method", ["step", "done", "result"])
+def test_a_minimizer_refuses_a_list_of_states(method):
+    with pytest.raises(TypeError, match=f"{method} takes the state from init or step, not list"):
+        getattr(jaxbb.Minimizer(exponential), method)([])
