@@ -1,7 +1,7 @@
 """`find_root` against SciPy's ``df-sane``, on standard systems of equations.
 
-Run it as ``python -m benchmarks.roots [unknowns ...]``. SciPy gets the functions in NumPy. Both stop
-at the same largest residual, and each answer is checked in NumPy.
+Run it as ``python -m benchmarks.roots [unknowns ...]``. SciPy gets the functions in NumPy. Both
+stop at the same largest residual, and each answer is checked in NumPy.
 """
 
 import sys
@@ -60,8 +60,8 @@ def compare(unknowns):
     )
     theirs, ours = np.transpose(solved)
     print(
-        f"Of {len(solved)} problems SciPy solves {theirs.sum()} and jaxbb {ours.sum()}; SciPy alone "
-        f"solves {(theirs & ~ours).sum()}. On the {len(ratios)} that both solve, jaxbb is "
+        f"Of {len(solved)} problems SciPy solves {theirs.sum()} and jaxbb {ours.sum()}; SciPy "
+        f"alone solves {(theirs & ~ours).sum()}. On the {len(ratios)} that both solve, jaxbb is "
         f"{harness.geometric_mean(ratios):.1f} times as fast (geometric mean).\n"
     )
 

@@ -33,7 +33,7 @@ class SearchState(NamedTuple):
     guessed: Array  # whether t is a guess that was not yet tried
     first_norm: Array
     recent: Array  # the last norms
-    count: Array
+    num_steps: Array
     differences: Differences
     weights: Array  # v, which is zero unless the next trial is the secant's
     pause: Array  # how many steps the acceleration still sits out
@@ -67,7 +67,7 @@ def init_search(x: Tree) -> SearchState:
         guessed=jnp.array(False),
         first_norm=one,
         recent=jnp.zeros(_MEMORY, one.dtype),
-        count=jnp.int32(0),
+        num_steps=jnp.int32(0),
         differences=differences,
         weights=differences.overlaps,
         pause=jnp.int32(0),
@@ -140,7 +140,7 @@ def advance(
         guessed=jnp.where(starting, start.guessed, state.guessed & ~found & ~learns),
         first_norm=jnp.where(starting, norm, state.first_norm),
         recent=jnp.where(extends | (found & ~tries_secant), push(recent, norm), recent),
-        count=jnp.where(starting, 0, state.count + found.astype("int32")),
+        num_steps=jnp.where(starting, 0, state.num_steps + found.astype("int32")),
         differences=differences,
         weights=jnp.where(active, weights, state.weights),
         pause=jnp.where(starting, 0, jnp.maximum(pause, 0)),
@@ -154,7 +154,7 @@ def advance(
 def _is_acceptable(state: SearchState, norm: Array) -> Array:
     """``f <= max(recent f) + f_0 / (1 + k)^2 - 1e-4 a^2 f_k``, with ``f = |F|^2``."""
     reference = jnp.maximum(state.recent.max(), state.norm)
-    slack = state.first_norm / (1 + state.count).astype(norm.dtype)
+    slack = state.first_norm / (1 + state.num_steps).astype(norm.dtype)
     decrease = SUFFICIENT_DECREASE * (state.fractions[0] * state.norm / reference) ** 2
     return (norm / reference) ** 2 <= 1 + (slack / reference) ** 2 - decrease
 

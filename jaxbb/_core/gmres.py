@@ -31,7 +31,7 @@ class _State(NamedTuple):
     products: Tree
     filled: Array
     ended: Array
-    count: Array
+    num_evals: Array
 
 
 def gmres(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
@@ -64,7 +64,7 @@ def gmres(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
 
         restarts = (state.filled + 1 == length) | ~independent
         # After a step that gained little, the residual is nearly in the span already.
-        stagnates = (square > 0.8 * state.square) & ((state.filled > 0) | (state.count == 0))
+        stagnates = (square > 0.8 * state.square) & ((state.filled > 0) | (state.num_evals == 0))
         # A cycle begins with the last one's whole move, which keeps restarts from zigzagging.
         direction = tree.where(restarts, moved, tree.where(stagnates, c, r))
         stuck = (~independent & (state.filled <= 1)) | ~(tree.max_abs(direction) > 0)
@@ -78,10 +78,10 @@ def gmres(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
             products=stacks.with_row(state.products, state.filled, c),
             filled=jnp.where(restarts, 0, state.filled + 1),
             ended=stuck | ~(square > tol**2),
-            count=state.count + 1,
+            num_evals=state.num_evals + 1,
         ), None
 
     def finish(state: _State) -> tuple[Tree, Array]:
         return tree.cast_like(state.x, b), state.ended
 
-    return Loop(init, turn, lambda s: s.ended | (s.count >= max_evals), finish)
+    return Loop(init, turn, lambda s: s.ended | (s.num_evals >= max_evals), finish)

@@ -32,7 +32,7 @@ def linear_loop(
     """Unless it ``logs``, a turn saves the pass over memory that its entry would take."""
 
     def solution(state: LinearState, point: Point) -> Solution:
-        num_steps = count_steps(refinement.sweep.rule, state.sweep.count)
+        num_steps = count_steps(refinement.sweep.rule, state.sweep.num_steps)
         return make_solution(point, state.status, num_steps, state.num_evals)
 
     def turn(old: LinearState) -> tuple[LinearState, History | None]:

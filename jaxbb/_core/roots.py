@@ -110,7 +110,7 @@ class RootSearch:
             accuracy = update_root_accuracy(accuracy, seen, best, residual, floor, running)
             converged |= accuracy.confirmed
         settled = jnp.array(True) if accuracy is None else accuracy.probes == 0
-        # Far from a root, short steps may be the acceleration's fault, so the plain search has a go.
+        # Far from a root, short steps may be the acceleration's fault: the plain search has a go.
         last = (attempt.number > 0) | (best.value <= loose_tolerance(x) * first_norm)
         ends = settled & held_up & last
         status = first_status(

@@ -40,8 +40,7 @@ def products(stack: Tree, vector: Tree) -> Array:
             sums = jnp.tensordot(rows, jnp.conj(leaf), leaf.ndim, precision=_EXACT)
         return jnp.real(sums).astype(tree.scalar_dtype(vector))
 
-    first, *rest = jax.tree.leaves(jax.tree.map(of_leaf, stack, tree.widen(vector)))
-    return sum(rest, first)
+    return jax.tree.reduce(jnp.add, jax.tree.map(of_leaf, stack, tree.widen(vector)))
 
 
 def combination(weights: Array, stack: Tree) -> Tree:

@@ -45,7 +45,7 @@ class SweepState(NamedTuple):
     lowest: Lowest
     step: Array  # what a secant rule chose for the next step
     rule: Any
-    count: Array
+    num_steps: Array
 
 
 class Outcome(NamedTuple):
@@ -90,7 +90,7 @@ class Sweep:
             lowest=Lowest(zeros, zero, zero, zero),
             step=zero,
             rule=self.rule.init(tree.widen(x)),
-            count=jnp.int32(0),
+            num_steps=jnp.int32(0),
         )
 
     def begin(self, state: SweepState, residual: Tree, norm: Array) -> SweepState:
@@ -157,7 +157,7 @@ class Sweep:
             lowest=Lowest(saved, *tree.where(moved, marks, tuple(lowest[1:]))),
             step=next_step,
             rule=rule,
-            count=state.count + moved.astype("int32"),
+            num_steps=state.num_steps + moved.astype("int32"),
         )
         return new, Outcome(moved, step, change, curvature / state.extent)
 
@@ -169,9 +169,14 @@ class Sweep:
         if isinstance(self.rule, cg):
             return cauchy, state.rule
         if not isinstance(self.rule, CurvatureRule):
-            return jnp.where(state.count == 0, cauchy, state.step), state.rule
+            return jnp.where(state.num_steps == 0, cauchy, state.step), state.rule
         curvature = secant.make_curvature(
-            operand(state), state.residual, w, self.geometry.direction(w), state.unit, state.count
+            operand(state),
+            state.residual,
+            w,
+            self.geometry.direction(w),
+            state.unit,
+            state.num_steps,
         )
         step, rule = self.rule.choose(state.rule, curvature)
         return jnp.asarray(step).astype(cauchy.dtype), tree.cast_like(rule, state.rule)
@@ -180,7 +185,7 @@ class Sweep:
         self, state: SweepState, w: Tree, direction: Tree, step: Array, cauchy: Array
     ) -> tuple[Array, Any]:
         """Tell a secant rule of the step just taken. ``direction`` is the new one."""
-        d, length, count = operand(state), step * state.unit, state.count + 1
+        d, length, count = operand(state), step * state.unit, state.num_steps + 1
         z = tree.scale(step, w)
         z_primal = z if state.direction is None else tree.subtract(d, direction)
         # Only their ratios matter, so these leave out the square of the length.

@@ -68,7 +68,7 @@ def multiply(a: Any, x: Array) -> Array:
 def _with_dtype(a: Any, dtype: np.dtype) -> Any:
     # In every sparse format the entries are the first leaf, and indices the others.
     (entries, *indices), structure = jax.tree.flatten(a)
-    return structure.unflatten([entries.astype(dtype), *indices])
+    return jax.tree.unflatten(structure, [entries.astype(dtype), *indices])
 
 
 def _sparse() -> Any:

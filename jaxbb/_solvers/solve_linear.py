@@ -50,7 +50,7 @@ def solve_linear(
 
     Each step takes one product with ``A`` and no line search. Only a residual computed anew from
     ``x`` can end the solve. It works under `jax.jit` and `jax.vmap`, and its result has derivatives
-    of any order by ``b``, and by ``a`` or what it closes over. For any other matrix use `find_root`.
+    of any order by ``b``, and by ``a`` or what it closes over. For other matrices use `find_root`.
 
     Args:
         a: A dense array, a JAX or SciPy sparse matrix, or the function ``x -> A x`` on pytrees like
