@@ -83,7 +83,11 @@ def update_accuracy(
     moved = verdict.accept & (machine.count > 1)
     nearby = verdict.length <= jnp.maximum(machine.size, LEAST_SCALE) / 100
     remembered = state.reach * nearby.astype(state.reach.dtype)
-    reach = jnp.where(moved, jnp.maximum(verdict.pair.long, remembered), state.reach)
+    # Where rounding blurs a step, s'y can be near zero by chance, so |s| / |y| stands in.
+    blurred = verdict.length <= 32 * tree.epsilon(x) * machine.size
+    long, short = verdict.pair.long, verdict.pair.short
+    measured = jnp.where(blurred, jnp.sqrt(long) * jnp.sqrt(short), long)
+    reach = jnp.where(moved, jnp.maximum(measured, remembered), state.reach)
     # Until a step has been measured, only a residual of exactly zero can pass.
     reach_used = jnp.where(reach > 0, reach, machine.step)
     residual = geometry.residual(x, machine.gradient, reach_used)

@@ -43,14 +43,14 @@ ADVICE = {
     Status.MAX_EVALS: "Raise max_evals, go on from x0=sol.x, loosen tol, or rescale the variables.",
     Status.PRECISION_LIMIT: (
         "No more progress is possible. Loosen tol or use float64; if the optimality is still "
-        "large, rescale the variables, and check that the function is smooth and its gradient right."
+        "large, rescale the variables, and check for a kink or a wrong gradient."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity blocks the way. Check the data and the function at sol.x, and keep "
         "x inside the function's domain."
     ),
     Status.UNBOUNDED: "The objective has no minimum this way. Check its sign, or add bounds.",
-    Status.INFEASIBLE: "No point is feasible. Check that lower <= upper, and no weight is negative.",
+    Status.INFEASIBLE: "No point is feasible. Check that lower <= upper and no weight is negative.",
     Status.INDEFINITE: "The matrix is not positive definite. Use jaxbb.find_root on the residual.",
     Status.STOPPED: "The callback stopped the solve. To go on, pass x0=sol.x.",
 }

@@ -61,9 +61,8 @@ def test_a_safeguard_breaks_the_cycle(safeguard):
 def test_plain_bb_fails_on_the_overflowing_function():
     x0 = np.full(1000, -10.0)
     solution = jaxbb.minimize(overflowing, x0, rule="bb1", safeguard="none", history=True, tol=1e-6)
-    assert np.isinf(solution.history.value).any()
+    assert not solution.success and np.isinf(solution.history.value).any()
     assert np.isfinite(solution.x).all() and solution.value <= overflowing(x0)
-    assert solution.success == (solution.optimality <= 1e-6)
 
 
 @pytest.mark.parametrize("safeguard", ["gll", "stabilize", safeguards.stabilize(2.0)])
