@@ -61,7 +61,7 @@ def shrink(image, longest):
     factor = -(-max(image.shape[:2]) // longest)
     if factor == 1:
         return image
-    shape = [max(side // factor, 1) for side in image.shape[:2]]
+    shape = tuple(max(side // factor, 1) for side in image.shape[:2])
     return transform.resize_local_mean(image, shape, channel_axis=-1).astype(np.float32)
 
 
