@@ -150,7 +150,7 @@ def irregular(tree: Tree) -> Tree:
         return entries.astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([fill(number, leaf) for number, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [fill(number, leaf) for number, leaf in enumerate(leaves)])
 
 
 def spread(setting: Any, tree: Tree, name: str, default: float | None = None) -> list[Any]:
@@ -160,12 +160,13 @@ def spread(setting: Any, tree: Tree, name: str, default: float | None = None) ->
     ``default``. Concrete values stay concrete.
     """
     if setting is None or jax.tree_util.all_leaves([setting]):
-        values = [default if setting is None else setting] * len(jax.tree.leaves(tree))
+        values: list[Any] = [default if setting is None else setting] * len(jax.tree.leaves(tree))
     elif jax.tree_util.all_leaves([tree]) and isinstance(setting, list):
         entries = [default if entry is None else entry for entry in setting]
         traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(entries))
         values = [jnp.asarray(entries) if traced else np.asarray(entries)]
     else:
+        structure: Any
         parts, structure = jax.tree.flatten(setting, is_leaf=lambda node: node is not setting)
         try:
             subtrees = structure.flatten_up_to(tree)
@@ -195,13 +196,14 @@ def broadcast(setting: Any, tree: Tree, name: str, default: float | None = None)
         return jnp.broadcast_to(value, leaf.shape, out_sharding=explicit_sharding(leaf))
 
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(map(fill, spread(setting, tree, name, default), leaves))
+    return jax.tree.unflatten(structure, map(fill, spread(setting, tree, name, default), leaves))
 
 
 def require_like(result: Tree, like: Tree, source: str) -> Tree:
     """What a user's function returned, in the dtypes of ``like``, whose shapes it must have."""
     found, wanted = (jax.tree.map(jnp.shape, each) for each in (result, like))
-    if jax.tree.structure(result) != jax.tree.structure(like) or found != wanted:
+    structures: list[Any] = [jax.tree.structure(each) for each in (result, like)]
+    if structures[0] != structures[1] or found != wanted:
         raise TypeError(
             f"{source} must return a pytree like x0, with shapes {wanted}, but returned {found}."
         )

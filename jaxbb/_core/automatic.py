@@ -133,5 +133,5 @@ def _raw(array: Array) -> Array:
     return jax.random.key_data(array) if _is_key(array) else array
 
 
-def _cooked(raw: Array, like: Array) -> Array:
+def _cooked(raw: Array, like: Any) -> Array:
     return jax.random.wrap_key_data(raw, dtype=like.dtype) if _is_key(like) else raw

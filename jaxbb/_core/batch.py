@@ -35,13 +35,16 @@ class Batch(NamedTuple):
     def part(self, select: Callable[[Any], Any]) -> "Batch":
         return Batch(select(self.data), select(self.varies), self.shape)
 
+    def rebuild(self, arrays: Sequence[Array]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.data), arrays)
+
     def holding(self, arrays: Sequence[Array]) -> "Batch":
         """This batch with other arrays, which may have fewer rows."""
         shape = list(self.shape)
         for array, varies in zip(arrays, jax.tree.leaves(self.varies), strict=True):
             for level, size in zip(varies.levels(), array.shape, strict=False):
                 shape[level] = size
-        return Batch(jax.tree.structure(self.data).unflatten(arrays), self.varies, tuple(shape))
+        return Batch(self.rebuild(arrays), self.varies, tuple(shape))
 
     def own(self, problems: Array) -> list[Array]:
         """The arrays that are not shared, of the problem or problems with these numbers."""
@@ -65,7 +68,7 @@ class Batch(NamedTuple):
         """The data of one problem, from its own arrays and the shared ones."""
         remaining = iter(own)
         leaves = [next(remaining) if any(varies) else array for array, varies in self.leaves()]
-        return jax.tree.structure(self.data).unflatten(leaves)
+        return self.rebuild(leaves)
 
     def call(self, own: list[Array], lanes: int, *arguments: Any) -> Any:
         """Apply the function that this batch holds, to ``lanes`` problems at once."""

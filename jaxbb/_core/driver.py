@@ -31,7 +31,7 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
         if not shape:
             return run_alone(program, options)
         results = _run_batch(Batch(program, varies, shape), options)
-        return jax.tree.structure(_types_of_one(program, options)).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(_types_of_one(program, options)), results)
 
     @run.def_vmap
     def add_level(size: int, batched: list[Any], program: Program) -> tuple[Any, Any]:
@@ -52,7 +52,9 @@ class _Job(NamedTuple):
     x64: bool  # lowering may happen on a thread that does not know
 
     def batch(self, arrays: Any) -> Batch:
-        return Batch(*map(self.structure.unflatten, (arrays, self.varies)), self.shape)
+        return Batch(
+            self.structure.unflatten(arrays), self.structure.unflatten(self.varies), self.shape
+        )
 
     def __repr__(self) -> str:
         return f"Batch{self.shape}"

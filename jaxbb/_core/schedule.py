@@ -46,7 +46,7 @@ def run_in_step(batch: Batch, options: DriveOptions) -> list[Array]:
     """The same with a lane for every problem: no row moves, and all wait for the slowest."""
 
     def run(*arrays: Array) -> Any:
-        program = jax.tree.structure(batch.data).unflatten(arrays)
+        program = batch.rebuild(arrays)
         return run_alone(program, options._replace(progress=None), vectorized=True)
 
     for level in reversed(range(len(batch.shape))):
