@@ -133,7 +133,7 @@ def _read_probe(
     finite: Array,
     reach: Array,
 ) -> tuple[AccuracyState, Array]:
-    sizes = jax.tree.map(jnp.abs, geometry.residual(machine.x, machine.gradient, reach))
+    residual = geometry.residual(machine.x, machine.gradient, reach)
     changes = jax.tree.map(jnp.abs, tree.subtract(probe.grad, machine.gradient))
     # Across a kink the gradient changes by about its own size, however far the solution is.
     largest_change = tree.largest(changes)
@@ -144,13 +144,13 @@ def _read_probe(
         noise += 8 * tree.epsilon(machine.x) * tree.max_abs(machine.gradient)
         changes = jax.tree.map(lambda c: jnp.maximum(c, 4 * noise.astype(c.dtype)), changes)
     pending = jax.tree.map(
-        lambda share, size, change: jnp.where(finite & (2 * change >= size), 0, share),
+        lambda share, r, change: jnp.where(finite & (change >= jnp.abs(r / 2)), 0, share),
         state.pending,
-        sizes,
+        residual,
         changes,
     )
-    num_pending = tree.total(jax.tree.map(lambda p, s: (p > 0).astype(s.dtype), pending, sizes))
-    smooth = jnp.maximum(largest_change, tree.largest(changes)) >= 4 * tree.largest(sizes)
+    num_pending = tree.total(jax.tree.map(lambda p, c: (p > 0).astype(c.dtype), pending, changes))
+    smooth = jnp.maximum(largest_change, tree.largest(changes)) >= 4 * tree.max_abs(residual)
     helped = jnp.where(state.num_pending == 0, smooth, num_pending < state.num_pending)
     # A probe that left the function's domain is tried again, closer.
     failed = jnp.where(finite, ~helped, state.radius < tight_tolerance(machine.x))

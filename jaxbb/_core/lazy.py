@@ -3,6 +3,7 @@
 For short vectors a branch costs more than the pass, so these do the work and select.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
+from jaxbb._core import sharding
 from jaxbb._tree import Tree
 
 T = TypeVar("T")
@@ -25,7 +27,8 @@ def is_long(x: Tree) -> bool:
 def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
     """``compute()`` if it is ``needed``. It reads vectors like ``x``, and its result is small."""
     if is_long(x):
-        return lax.cond(needed, compute, lambda: otherwise)
+        vary = functools.partial(sharding.vary, axes=sharding.varying_axes((needed, x)))
+        return lax.cond(needed, lambda: vary(compute()), lambda: vary(otherwise))
     return tree.where(needed, compute(), otherwise)
 
 

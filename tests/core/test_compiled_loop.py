@@ -1,0 +1,70 @@
+"""What the speed of a large solve rests on, as the compiler reports it."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbb
+from jaxbb._core import secant
+from jaxbb._core.kernels import with_scalar_kernels
+from jaxbb._core.tracing import trace
+
+N = 100_000
+VECTOR = jax.ShapeDtypeStruct((N,), "float32")
+
+
+def energy(x, weights):
+    return jnp.sum(weights * (jnp.exp(x) - x))
+
+
+def compiled(function):
+    return jax.jit(function).lower(VECTOR, VECTOR).compile()
+
+
+def vectors(executable):
+    memory = executable.memory_analysis()
+    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (4 * N)
+
+
+@pytest.mark.parametrize("tol", [1e-3, None])
+def test_a_solve_takes_eight_vectors_beyond_the_gradient_and_copies_none_in_its_loop(tol):
+    solve = compiled(lambda x, weights: jaxbb.minimize(energy, x, (weights,), tol=tol))
+    assert vectors(solve) - vectors(compiled(jax.value_and_grad(energy))) <= 8
+    loops, entry = solve.as_text().split("ENTRY")
+    copy = re.compile(rf"f32\[{N}\]\S* copy\(")
+    assert copy.search(entry) and not copy.search(loops)
+
+
+def test_grouping_scalars_changes_no_result():
+    def function(vector, scalar):
+        norm = jnp.sqrt(jnp.sum(vector**2) + scalar)
+        return {"unit": vector / norm, "both": (scalar, jnp.exp(norm) / norm), "constant": 2.0}
+
+    arguments = (np.linspace(0, 0.1, 100, dtype="float32"), np.float32(3))
+    grouped = jax.jit(with_scalar_kernels(trace(function, *arguments)))
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6),
+        grouped(*arguments),
+        function(*arguments),
+    )
+
+
+@pytest.mark.parametrize("change", [1e-6, 1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+def test_products_from_norms_are_right_or_say_that_they_are_not(change, scale):
+    rng = np.random.default_rng(0)
+    old = (scale * rng.normal(size=5000)).astype("float32")
+    new = (old * (1 - change * rng.random(5000))).astype("float32")
+    step = jnp.float32(1 / scale)
+    s, z = -old.astype(float) / scale, (new.astype(float) - old) / scale
+    expected = (s @ s, s @ z, z @ z)
+
+    norms = (jnp.sum(jnp.square(v)) for v in (old, new, new - old))
+    quick, trusted = secant.products_from_norms(*norms, step)
+    if change == 1:
+        assert trusted == (scale == 1)
+    products = quick if trusted else secant.products_along(old, new, step)
+    np.testing.assert_allclose(products, expected, rtol=1e-3)

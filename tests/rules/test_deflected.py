@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxbb
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def dense_path(grad, x, step, count, memory=4):
+    """The rule as the manual states it, with a dense matrix in place of the recursion."""
+    points, pairs, inverse, eye = [], [], step * np.eye(len(x)), np.eye(len(x))
+    a = b = np.zeros_like(x)
+    for _ in range(count):
+        s = -inverse @ grad(x)
+        y, x = grad(x + s) - grad(x), x + s
+        points.append(x)
+        s, y = s / np.sqrt(s @ y), y / np.sqrt(s @ y)
+        s0, y0 = pairs[-1] if pairs else (0 * s, 0 * y)
+        u, v = s @ y0, y @ s0
+        fits = abs(u - v) < 0.01
+        kept = 0 if not pairs else 1 if fits else 0.5
+        a = kept * a + s**2 + (1 - kept) * 0.1 * np.mean(s**2)
+        b = kept * b + y**2 + (1 - kept) * 0.1 * np.mean(y**2)
+        diagonal = np.sqrt(a / b)
+        inverse = np.diag(diagonal) / (y @ (diagonal * y))
+        s, y = (s - u * s0, y - v * y0) if fits else (s, y)
+        pairs.append((s / np.sqrt(s @ y), y / np.sqrt(s @ y)))
+        for s, y in pairs[-memory:]:
+            left = eye - np.outer(s, y)
+            inverse = left @ inverse @ left.T + np.outer(s, s)
+    return points
+
+
+def test_the_path_is_that_of_dense_bfgs_updates():
+    rng = np.random.default_rng(0)
+    matrix, x0 = rng.normal(size=(12, 8)), rng.normal(size=8)
+
+    def fun(x):
+        return jnp.sum(jnp.cosh(matrix @ x / 3))
+
+    path = []
+    jaxbb.minimize(
+        fun,
+        x0,
+        rule="deflected",
+        safeguard="none",
+        initial_step=0.1,
+        tol=0.0,
+        max_evals=13,
+        callback=lambda sol: path.append(np.array(sol.x)),
+    )
+    expected = dense_path(lambda x: matrix.T @ np.sinh(matrix @ x / 3) / 3, x0, 0.1, 12)
+    np.testing.assert_allclose(path, expected, rtol=1e-7, atol=1e-10)
+
+
+def evaluations_of_both(fun, x0, bounds=None):
+    ours = jaxbb.minimize(fun, x0, tol=1e-5, bounds=bounds)
+    theirs = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(fun)),
+        x0,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=None if bounds is None else scipy.optimize.Bounds(*bounds),
+        options={"ftol": 0, "gtol": 1e-5},
+    )
+    assert ours.success and ours.value <= theirs.fun + 1e-7
+    return int(ours.num_evals), theirs.nfev
+
+
+@pytest.mark.parametrize("bounds", [None, (-2.0, 0.8)])
+def test_a_curved_valley_takes_about_as_many_evaluations_as_lbfgsb(bounds):
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    ours, theirs = evaluations_of_both(valley, np.zeros(20), bounds)
+    assert ours <= 2 * theirs
+
+
+def test_badly_scaled_variables_take_fewer_evaluations_than_lbfgsb():
+    scales = np.logspace(0, 5, 50)
+    ours, theirs = evaluations_of_both(lambda x: jnp.sum(scales * (x - 1) ** 2), np.zeros(50))
+    assert ours <= theirs / 3
+
+
+def test_the_curvature_of_a_far_start_is_forgotten():
+    def fun(x):
+        return jnp.sum(jnp.exp(x) - x) + jnp.sum(jnp.diff(x) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-5, 60, (8, 50))
+    sol = jax.vmap(lambda x0: jaxbb.minimize(fun, x0, tol=1e-6, max_evals=500))(starts)
+    assert sol.success.all() and np.abs(sol.x).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "expected"),
+    [(10_000, {}, "deflected"), (10_001, {}, "bbq"), (5, {"safeguard": "stabilize"}, "bbq")],
+)
+def test_the_default_is_one_of_two_named_rules(size, options, expected):
+    def values(**rule):
+        def fun(x):
+            return jnp.sum(jnp.linspace(1, 50, size) * (x - 1) ** 2)
+
+        return jaxbb.minimize(
+            fun, np.zeros(size), tol=0.0, max_evals=8, history=True, **options, **rule
+        ).history.value
+
+    np.testing.assert_array_equal(values(), values(rule=expected))
+
+
+@pytest.mark.parametrize("option", [{"precondition": 2.0}, {"prox": jaxbb.prox.l1(1.0)}])
+def test_a_second_metric_is_refused(option):
+    with pytest.raises(ValueError, match="metric of its own"):
+        jaxbb.minimize(lambda x: x**2, 1.0, rule="deflected", **option)
