@@ -14,7 +14,7 @@ from benchmarks import harness
 from jaxbb import rules
 
 STARTS = 20
-CONDITIONS = [10, 100, 1000, 10_000]
+CONDITIONS = (10, 100, 1000, 10_000)
 TOLERANCES = [10, 1, 0.1, 0.01]
 RULES = {
     "BB1": "bb1",
@@ -83,8 +83,8 @@ def second_difference(x):
     return (2 * x - padded[:-2] - padded[2:]) * (len(x) / 11) ** 2
 
 
-def uniform(seed, low, high, n):
-    return np.random.default_rng(seed).uniform(low, high, (STARTS, n))
+def uniform(seed, low, high, n, starts=STARTS):
+    return np.random.default_rng(seed).uniform(low, high, (starts, n))
 
 
 def solve_diagonal(spectrum, b, x0, rule):
@@ -92,15 +92,15 @@ def solve_diagonal(spectrum, b, x0, rule):
 
 
 @functools.cache
-def on_random_spectra(name, n=800):
+def on_random_spectra(name, conditions=CONDITIONS, starts=STARTS, n=800):
     """The steps for each condition number and start."""
-    shares = uniform(0, 0, 1, n)
+    shares = uniform(0, 0, 1, n, starts)
     shares[:, 0], shares[:, -1] = 0, 1
-    spectra = np.concatenate([1 + (condition - 1) * shares for condition in CONDITIONS])
-    b, x0 = (np.tile(uniform(seed, -10, 10, n), (len(CONDITIONS), 1)) for seed in (1, 2))
+    spectra = np.concatenate([1 + (condition - 1) * shares for condition in conditions])
+    b, x0 = (np.tile(uniform(seed, -10, 10, n, starts), (len(conditions), 1)) for seed in (1, 2))
     sol = jax.jit(jax.vmap(functools.partial(solve_diagonal, rule=RULES[name])))(spectra, b, x0)
     assert np.abs(spectra * sol.x - b).max() <= 1.001e-6
-    return np.asarray(sol.num_steps).reshape(len(CONDITIONS), STARTS)
+    return np.asarray(sol.num_steps).reshape(len(conditions), starts)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -141,6 +141,20 @@ def setting_rows():
             yield f"MBB, {name} = {p}/{q}", cell(steps, published)
 
 
+def compare_mbb_with_bb1(starts=400):
+    """The gap between the two is within the scatter of 20 starts, so this takes more."""
+    steps = {name: on_random_spectra(name, (10_000,), starts) for name in ("BB1", "MBB")}
+    print(f"## MBB against BB1 at condition 10000, from {starts} starts\n")
+    harness.table(
+        ["Rule", "Mean steps", "Standard error"],
+        (
+            [name, f"{s.mean():.0f}", f"{s.std(ddof=1) / starts**0.5:.0f}"]
+            for name, s in steps.items()
+        ),
+    )
+    assert steps["MBB"].mean() < steps["BB1"].mean()
+
+
 def main():
     harness.start("Zheng and Zheng's iteration counts")
     print(f"Each cell: our mean ± standard deviation over {STARTS} starts (the published mean).\n")
@@ -159,7 +173,7 @@ def main():
     for name in ("BB1", "MBB", "AM", "SS1"):
         ratios = on_random_spectra(name).mean(axis=1) / SPECTRA[name]
         assert np.all(np.abs(ratios - 1) <= 0.25), f"{name} is not within 25% of the paper."
-    assert on_random_spectra("MBB")[-1].mean() < on_random_spectra("BB1")[-1].mean()
+    compare_mbb_with_bb1()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class NumpyObjective(NamedTuple):
-    """Calls a function that JAX cannot trace. Each call gets a copy of ``x``, which it may spoil."""
+    """Calls a function that JAX cannot trace. It gets a copy of ``x``, which it may spoil."""
 
     fun: Callable[..., Any]
     jac: Callable[..., Any] | None

@@ -92,7 +92,7 @@ def scipy_method(
     unused = {"hess": hess, "hessp": hessp} | options
     if names := [k for k, v in unused.items() if v is not None and k not in _OWN_OPTIONS]:
         warnings.warn(
-            f"jaxbb.scipy_method ignores {', '.join(names)}. Its options are gtol, maxiter, maxfun, "
+            f"jaxbb.scipy_method ignores {', '.join(names)}. It takes gtol, maxiter, maxfun, "
             f"disp, {', '.join(_OWN_OPTIONS)}.",
             OptimizeWarning,
             stacklevel=3,

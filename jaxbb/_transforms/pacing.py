@@ -18,7 +18,7 @@ from jaxbb._tree import Tree
 _LONGEST = 0.1
 # The cosine between successive gradients is -1 at the edge of stability. The ceiling sinks while
 # it is below this, and rises while it is above.
-_LEAST_COSINE = -0.5
+_LEAST_COSINE = -0.4
 _RATE = 0.2
 # A step is taken back, and shortened, if the gradient after it is this many times the usual.
 _BLOW_UP = 3.0
@@ -31,7 +31,7 @@ class PaceState(NamedTuple):
     step: Array  # its length t; 0 before the first
     ceiling: Array  # on the next t
     usual_norm: Array  # of the gradients: quick to rise, slow to fall
-    leniency: Array  # grows with each rejection in a row, as the gradients may simply be larger now
+    leniency: Array  # grows with each rejection, or an outlier in the data would never count
 
 
 def init_pace(x: Tree) -> PaceState:
@@ -56,7 +56,7 @@ def pace(state: PaceState, x: Tree, gradient: Tree, wanted: Array) -> tuple[Tree
         step=clamp_step(jnp.minimum(jnp.minimum(wanted, ceiling), longest)),
         ceiling=ceiling,
         usual_norm=jnp.where(unknown, norm, state.usual_norm + weight * (norm - state.usual_norm)),
-        leniency=jnp.ones_like(norm),
+        leniency=state.leniency,
     )
     shorter = jnp.where(starting, 0, clamp_step(state.step / 3))
     retried = state._replace(

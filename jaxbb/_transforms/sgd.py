@@ -16,12 +16,18 @@ from jaxbb._transforms.pacing import PaceState, init_pace, pace
 from jaxbb._tree import Tree
 from jaxbb.rules._base import usable
 
+# SGD does best somewhat below the BB step, where epochs still agree by this much.
+_MARGIN = 0.2
+_EPOCHS_TO_FULL_MARGIN = 10
+
 
 class SgdBBState(NamedTuple):
     """The state of `jaxbb.sgd_bb`. Users store it, so its layout must not change."""
 
     step_size: Array  # this epoch's step length, before the guard shortens it
     position: Array  # how many updates of this epoch are done
+    epochs: Array  # how many are done
+    peak_step: Array  # the longest mean step length of any of them
     epoch_start: Tree  # the parameters then
     step_sum: Array  # the sum of this epoch's step lengths so far
     last_drift: Tree  # how far the last epoch moved the parameters
@@ -36,9 +42,10 @@ def sgd_bb(
     """Minibatch SGD whose step length is a BB step, measured once an epoch.
 
     After SGD-BB (Tan, Ma, Dai and Qian 2016). An epoch of ``m`` steps counts as one step along its
-    mean gradient, and from the third on ``t = s's / (m |s'y|)``, where ``s`` is the move of one
-    epoch and ``y`` the change of the mean gradient from it to the next. So ``t`` grows while epochs
-    move the same way, and decays once noise makes them undo each other.
+    mean gradient, and from the third on ``t`` is ``s's / (m |s'y|)``, smoothed and a little
+    shortened, where ``s`` is the move of one epoch and ``y`` the change of the mean gradient from
+    it to the next. So ``t`` grows while epochs move the same way, and decays once noise makes them
+    undo each other.
 
     A guard shortens any step that would move the parameters by more than a tenth of
     ``max(|params|, 1)`` or that makes the gradient oscillate, and takes back one that makes it
@@ -70,7 +77,7 @@ def sgd_bb(
         x = contract.prepare_params("jaxbb.sgd_bb", params)
         zero, drift = jnp.zeros((), tree.scalar_dtype(x)), tree.zeros_like(x)
         first = jnp.asarray(initial_step).astype(zero.dtype)
-        state = SgdBBState(first, jnp.int32(0), x, zero, drift, zero, init_pace(x))
+        state = SgdBBState(first, jnp.int32(0), zero, zero, x, zero, drift, zero, init_pace(x))
         return contract.unaliased(state)
 
     def update(
@@ -108,14 +115,21 @@ def _next_epoch(state: SgdBBState, x: Tree) -> SgdBBState:
     # An epoch's mean gradient is taken as -drift / step_sum, which holds what later links did too.
     s, drift = state.last_drift, tree.subtract(x, state.epoch_start)
     overlap = tree.dot(s, drift) / tree.dot(s, s) * (state.last_step_sum / state.step_sum)
-    last_step = state.last_step_sum / state.position.astype(overlap.dtype)
-    step = last_step / jnp.maximum(jnp.abs(1 - overlap), 1e-4)
+    length = state.position.astype(overlap.dtype)
+    earlier, latest = state.last_step_sum / length, state.step_sum / length
+    # The margin never hurries the decay past 1/k, below which SGD would stop short of the minimum.
+    margin = _MARGIN * jnp.minimum(state.epochs / _EPOCHS_TO_FULL_MARGIN, 1)
+    margin = jnp.where(latest * state.epochs > state.peak_step, margin, 0)
+    # The BB step has the earlier length alone, which would leave odd and even epochs unconnected.
+    step = jnp.sqrt(earlier) * jnp.sqrt(latest) / jnp.maximum(jnp.abs(1 + margin - overlap), 1e-4)
     # Steps that rounding swallows leave nothing to measure.
     held = (tree.max_abs(drift) == 0) & (state.pace.norm > 0)
     step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
     return state._replace(
         step_size=clamp_step(step),
         position=jnp.zeros_like(state.position),
+        epochs=state.epochs + 1,
+        peak_step=jnp.maximum(state.peak_step, latest),
         epoch_start=x,
         step_sum=jnp.zeros_like(state.step_sum),
         last_drift=tree.cast_like(drift, x),

@@ -20,6 +20,14 @@ from jaxbb.rules._base import usable
 _SHARE_OF_SHORT_STEP = 0.5
 
 
+class BatchCurvature(NamedTuple):
+    """Fading sums over the minibatches, of the secant pairs from the snapshot."""
+
+    sy: Array
+    yy: Array
+    trusted: Array  # whether this epoch's pairs are secants, which an earlier link may spoil
+
+
 class SvrgBBState(NamedTuple):
     """The state of `jaxbb.svrg_bb`. Users store it, so its layout must not change."""
 
@@ -27,8 +35,7 @@ class SvrgBBState(NamedTuple):
     position: Array  # how many updates of this epoch are done
     snapshot: Tree  # the parameters at its first
     snapshot_gradient: Tree  # the full gradient there
-    sy: Array  # fading sums over minibatches, of the secant pair from the snapshot
-    yy: Array
+    curvature: BatchCurvature
     pace: PaceState
 
 
@@ -76,7 +83,8 @@ def svrg_bb(
         x = contract.prepare_params("jaxbb.svrg_bb", params)
         zero = jnp.zeros((), tree.scalar_dtype(x))
         first = jnp.asarray(initial_step).astype(zero.dtype)
-        state = SvrgBBState(first, jnp.int32(0), x, tree.zeros_like(x), zero, zero, init_pace(x))
+        curvature = BatchCurvature(zero, zero, jnp.array(True))
+        state = SvrgBBState(first, jnp.int32(0), x, tree.zeros_like(x), curvature, init_pace(x))
         return contract.unaliased(state)
 
     def update(
@@ -99,9 +107,7 @@ def svrg_bb(
             )
         batch = _beside(gradient, "snapshot_grad", snapshot_grad)
         full = _beside(gradient, "full_grad", full_grad)
-        return _update(
-            tree.subtract(gradient, batch), full, state, x, steps_per_epoch, initial_step
-        )
+        return _update(gradient, batch, full, state, x, steps_per_epoch, initial_step)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -113,38 +119,50 @@ def _beside(gradient: Tree, name: str, other: Tree) -> Tree:
 
 @jax.jit
 def _update(
-    y: Tree, full: Tree, state: SvrgBBState, x: Tree, steps_per_epoch: Array, initial_step: Array
+    gradient: Tree,
+    snapshot_grad: Tree,
+    full: Tree,
+    state: SvrgBBState,
+    x: Tree,
+    steps_per_epoch: Array,
+    initial_step: Array,
 ) -> tuple[Tree, SvrgBBState]:
-    """``y`` is the change of the minibatch's gradient since the snapshot."""
     x, dtype = tree.cast_like(x, state.snapshot), state.step_size.dtype
     length, starting = steps_per_epoch.astype(dtype), state.pace.step == 0
     fresh = (state.position == 0) | (state.position >= steps_per_epoch.astype("int32"))
     state = tree.where(fresh, _next_epoch(state, x, full, length), state)
     step = jnp.where(starting, initial_step.astype(dtype), state.step_size)
 
-    products = jnp.abs(tree.dot(tree.subtract(x, state.snapshot), y)), tree.dot(y, y)
-    kept = 1 - 1 / length
-    sums = kept * state.sy + products[0].astype(dtype), kept * state.yy + products[1].astype(dtype)
-    sy, yy = tree.where(jnp.isfinite(sum(sums)), sums, (state.sy, state.yy))
-    stable = _SHARE_OF_SHORT_STEP * sy / yy
+    s, y = tree.subtract(x, state.snapshot), tree.subtract(gradient, snapshot_grad)
+    curvature = _add_pair(state.curvature, s, y, gradient, fresh, length)
+    stable = _SHARE_OF_SHORT_STEP * curvature.sy / curvature.yy
     wanted = jnp.where(usable(stable), jnp.minimum(step, stable), step)
 
-    update, paced = pace(state.pace, x, tree.add(y, full), wanted)
-    position = state.position + 1
-    return update, state._replace(step_size=step, position=position, sy=sy, yy=yy, pace=paced)
+    direction = tree.cast_like(tree.add(y, full), tree.widen(x))
+    update, paced = pace(state.pace, x, direction, wanted)
+    return update, state._replace(
+        step_size=step, position=state.position + 1, curvature=curvature, pace=paced
+    )
+
+
+def _add_pair(
+    old: BatchCurvature, s: Tree, y: Tree, gradient: Tree, at_snapshot: Array, length: Array
+) -> BatchCurvature:
+    sy, yy = tree.cast_like((jnp.abs(tree.dot(s, y)), tree.dot(y, y)), (old.sy, old.yy))
+    agree = tree.dot(y, y) <= tree.epsilon(gradient) * tree.dot(gradient, gradient)
+    trusted, kept = jnp.where(at_snapshot, agree, old.trusted), 1 - 1 / length
+    sums = kept * old.sy + sy, kept * old.yy + yy
+    sy, yy = tree.where(jnp.isfinite(sum(sums)), sums, (old.sy, old.yy))
+    return BatchCurvature(jnp.where(trusted, sy, 0), jnp.where(trusted, yy, 0), trusted)
 
 
 def _next_epoch(state: SvrgBBState, x: Tree, full: Tree, length: Array) -> SvrgBBState:
     full = tree.cast_like(full, x)
     s, y = tree.subtract(x, state.snapshot), tree.subtract(full, state.snapshot_gradient)
-    ss = tree.dot(s, s)
-    step = ss / (length * jnp.abs(tree.dot(s, y)))
+    ss, sy = tree.dot(s, s), tree.dot(s, y)
+    step = ss / (length * jnp.abs(sy))
     # Steps that rounding swallows leave nothing to measure.
     held = (ss == 0) & (state.pace.norm > 0)
     step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
-    return state._replace(
-        step_size=clamp_step(step),
-        position=jnp.zeros_like(state.position),
-        snapshot=x,
-        snapshot_gradient=full,
-    )
+    moved = state._replace(step_size=clamp_step(step), snapshot=x, snapshot_gradient=full)
+    return tree.where(jnp.isfinite(sy), moved, state)._replace(position=jnp.int32(0))
