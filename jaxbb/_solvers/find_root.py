@@ -7,17 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.driver import drive
-from jaxbb._core.implicit import with_derivatives
-from jaxbb._core.root_condition import RootCondition
-from jaxbb._core.roots import RootSearch
+from jaxbb._core.derivatives.implicit import with_derivatives
+from jaxbb._core.derivatives.root_condition import RootCondition
+from jaxbb._core.driver.drive import drive
+from jaxbb._core.roots.search import RootSearch
 from jaxbb._core.solution import Solution
 from jaxbb._core.tracing import call_compiled, trace
-from jaxbb._solvers import inputs
 from jaxbb._solvers.objective import unpack
-from jaxbb._solvers.options import RunOptions, check_initial_step, make_run_options
+from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.vector_field import require_field
 from jaxbb._tree import Tree
 
@@ -80,7 +80,7 @@ def find_root(
         1.035
     """
     inputs.check_function(fun)
-    args, initial_step = inputs.prepare_args(args), check_initial_step(initial_step)
+    args, initial_step = inputs.prepare_args(args), inputs.check_initial_step(initial_step)
     run = make_run_options(
         tol=tol,
         max_evals=max_evals,

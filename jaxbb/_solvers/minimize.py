@@ -6,12 +6,12 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxbb._core.driver import drive
-from jaxbb._core.implicit import with_derivatives
+from jaxbb import _inputs as inputs
+from jaxbb._core.derivatives.implicit import with_derivatives
+from jaxbb._core.derivatives.stationarity import make_stationarity
+from jaxbb._core.driver.drive import drive
 from jaxbb._core.solution import Solution
-from jaxbb._core.stationarity import make_stationarity
 from jaxbb._core.tracing import call_compiled
-from jaxbb._solvers import inputs
 from jaxbb._solvers.problem import MinimizeOptions, descent_loop, make_options
 from jaxbb._tree import Tree
 from jaxbb.prox._resolve import check_prox

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 from jax import Array, lax
 
+from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.descent import DescentState, is_done, make_descent_solution
-from jaxbb._core.loop import Program, compile_loop, empty_log, write_log
-from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.driver.loop import Program, compile_loop, empty_log, write_log
+from jaxbb._core.driver.reporting import ProgressBar
+from jaxbb._core.minima.descent import DescentState, is_done, make_descent_solution
 from jaxbb._core.solution import History, Solution
 from jaxbb._core.tracing import call_compiled
-from jaxbb._solvers import inputs
 from jaxbb._solvers.minimize import minimize
 from jaxbb._solvers.problem import MinimizeOptions, descent_loop, make_options
 from jaxbb._tree import Tree

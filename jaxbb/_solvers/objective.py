@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core.tracing import Traced, trace
+from jaxbb._inputs import explaining_tracer_errors
 from jaxbb._settings import is_numeric, is_traced
-from jaxbb._solvers.inputs import explaining_tracer_errors
 from jaxbb._tree import Tree
 
 

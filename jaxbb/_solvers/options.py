@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbb._core.krylov import LinearSolver
-from jaxbb._core.loop import DriveOptions
-from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.derivatives.krylov import LinearSolver
+from jaxbb._core.driver.loop import DriveOptions
+from jaxbb._core.driver.reporting import ProgressBar
 from jaxbb._settings import (
     check_callable,
     check_count,
     check_fraction,
     check_non_negative,
-    check_positive,
     check_scalar,
     is_traced,
     settings,
@@ -91,8 +90,3 @@ def _budget(name: str, count: Any) -> Any:
         raise TypeError(f"{name} must be a whole number, 1 or more, not None.")
     check_scalar(name, count, lambda v: (v >= 1) & (np.floor(v) == v), "a whole number, 1 or more")
     return np.int32(min(count, 2**31 - 1)) if isinstance(count, numbers.Real) else count
-
-
-def check_initial_step(initial_step: Any) -> Any:
-    check_positive("initial_step", initial_step)
-    return float(initial_step) if isinstance(initial_step, int) else initial_step

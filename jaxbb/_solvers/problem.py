@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.descent import Descent, DescentState, is_done, make_descent_solution
-from jaxbb._core.geometry import make_geometry
-from jaxbb._core.loop import Loop
-from jaxbb._core.machine import make_machine
-from jaxbb._core.reporting import consult
+from jaxbb._core.driver.loop import Loop
+from jaxbb._core.driver.reporting import consult
+from jaxbb._core.machine.assembly import make_machine
+from jaxbb._core.machine.geometry import make_geometry
+from jaxbb._core.minima.descent import Descent, DescentState, is_done, make_descent_solution
 from jaxbb._core.solution import History
 from jaxbb._core.tracing import Traced, zeros_of
+from jaxbb._inputs import check_initial_step
 from jaxbb._settings import check_values, is_numeric, settings, static
 from jaxbb._solvers.objective import trace_objective
-from jaxbb._solvers.options import RunOptions, check_initial_step, make_run_options
+from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._tree import Tree
 from jaxbb.prox._resolve import resolve_prox
 from jaxbb.rules._table import resolve_rule

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbb._core.descent import DescentState, make_descent_solution
+from jaxbb._core.minima.descent import DescentState, make_descent_solution
 from jaxbb._core.solution import ADVICE, Solution, Status
 from jaxbb._core.tracing import call_compiled
 from jaxbb._settings import check_non_negative

@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.driver import drive
-from jaxbb._core.geometry import make_geometry
-from jaxbb._core.implicit import with_derivatives
-from jaxbb._core.linear import linear_loop
-from jaxbb._core.refinement import Refinement, point_at
+from jaxbb._core.derivatives.implicit import with_derivatives
+from jaxbb._core.derivatives.stationarity import make_stationarity
+from jaxbb._core.driver.drive import drive
+from jaxbb._core.linear.refinement import Refinement, point_at
+from jaxbb._core.linear.solve import linear_loop
+from jaxbb._core.linear.sweep import Sweep, cg
+from jaxbb._core.machine.geometry import make_geometry
 from jaxbb._core.solution import Solution
-from jaxbb._core.stationarity import make_stationarity
-from jaxbb._core.sweep import Sweep, cg
 from jaxbb._core.tracing import call_compiled, trace
 from jaxbb._settings import cast_settings, check_values
-from jaxbb._solvers import inputs, matrices
+from jaxbb._solvers import matrices
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.vector_field import require_field
 from jaxbb._tree import Tree

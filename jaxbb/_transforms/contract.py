@@ -9,8 +9,8 @@ import optax
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._inputs import strengthen
 from jaxbb._settings import check_positive, check_scalar, is_numeric
-from jaxbb._solvers.inputs import strengthen
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
 

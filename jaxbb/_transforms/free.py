@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
-from jaxbb._core.machine import Machine, MachineState, Verdict
-from jaxbb._core.secant import Products
+from jaxbb._core.machine.secant import Products
+from jaxbb._core.machine.turn import Machine, MachineState, Verdict
 from jaxbb._transforms.leafwise import per_leaf
 from jaxbb._transforms.moments import Moments
 from jaxbb._tree import Tree

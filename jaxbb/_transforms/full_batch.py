@@ -8,8 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from jaxbb._core.tracing import call_compiled
-from jaxbb._solvers.inputs import explains_keywords
-from jaxbb._solvers.options import check_initial_step
+from jaxbb._inputs import check_initial_step, explains_keywords
 from jaxbb._transforms import contract
 from jaxbb._transforms.turn import BBState, Options, start, turn
 from jaxbb._tree import Tree

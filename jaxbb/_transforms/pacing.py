@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core.secant import clamp_step
+from jaxbb._core.machine.secant import clamp_step
 from jaxbb._transforms.contract import as_update
 from jaxbb._tree import Tree
 

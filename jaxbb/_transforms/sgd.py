@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._core.secant import clamp_step
-from jaxbb._solvers.inputs import explains_keywords
+from jaxbb._core.machine.secant import clamp_step
+from jaxbb._inputs import explains_keywords
 from jaxbb._transforms import contract
 from jaxbb._transforms.pacing import PaceState, init_pace, pace
 from jaxbb._tree import Tree

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
-from jaxbb._core.geometry import make_geometry
-from jaxbb._core.machine import Machine, MachineState, Verdict, make_machine
+from jaxbb._core.machine.assembly import make_machine
+from jaxbb._core.machine.geometry import make_geometry
+from jaxbb._core.machine.turn import Machine, MachineState, Verdict
 from jaxbb._settings import settings, static
 from jaxbb._transforms import contract, leafwise
 from jaxbb._transforms.free import FreeMachine

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxbb
-from jaxbb._core import secant
-from jaxbb._core.kernels import with_scalar_kernels
+from jaxbb._core.driver.kernels import with_scalar_kernels
+from jaxbb._core.machine import secant
 from jaxbb._core.tracing import trace
 
 N = 100_000

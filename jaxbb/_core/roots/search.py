@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._core import dfsane, secant
-from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
-from jaxbb._core.attempts import Attempt, begin_attempt, update_attempt
-from jaxbb._core.loop import Loop
-from jaxbb._core.reporting import consult
-from jaxbb._core.root_accuracy import (
+from jaxbb._core.driver.loop import Loop
+from jaxbb._core.driver.reporting import consult
+from jaxbb._core.machine import secant
+from jaxbb._core.roots import dfsane
+from jaxbb._core.roots.accuracy import (
     RootAccuracy,
     Sighting,
     init_root_accuracy,
@@ -21,6 +20,7 @@ from jaxbb._core.root_accuracy import (
     underflow_level,
     update_root_accuracy,
 )
+from jaxbb._core.roots.attempts import Attempt, begin_attempt, update_attempt
 from jaxbb._core.solution import (
     History,
     Point,
@@ -30,6 +30,7 @@ from jaxbb._core.solution import (
     has_status,
     make_solution,
 )
+from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._core.tracing import Traced, zeros_of
 from jaxbb._tree import Tree
 

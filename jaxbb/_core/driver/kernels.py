@@ -19,9 +19,41 @@ from jaxbb._core.tracing import Traced
 
 # Only operations that the one-kernel emitter is known to handle.
 _PLAIN = frozenset(
-    "abs add and broadcast_in_dim concatenate convert_element_type div eq ge gt is_finite le lt "
-    "integer_pow max min mul ne neg not or pad reduce_max reduce_min reduce_sum rem select_n sign "
-    "slice sqrt squeeze stop_gradient sub".split()
+    [
+        "abs",
+        "add",
+        "and",
+        "broadcast_in_dim",
+        "concatenate",
+        "convert_element_type",
+        "div",
+        "eq",
+        "ge",
+        "gt",
+        "is_finite",
+        "le",
+        "lt",
+        "integer_pow",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "reduce_max",
+        "reduce_min",
+        "reduce_sum",
+        "rem",
+        "select_n",
+        "sign",
+        "slice",
+        "sqrt",
+        "squeeze",
+        "stop_gradient",
+        "sub",
+    ]
 )
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 _SHORT = 32

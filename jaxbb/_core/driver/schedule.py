@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbb._core import explicit, sharding, untyped, widths
-from jaxbb._core.batch import Batch
-from jaxbb._core.loop import DriveOptions, empty_log, run_alone
-from jaxbb._core.pool import run_in_pool, run_in_sequence
-from jaxbb._core.reporting import ProgressBar
+from jaxbb._core import sharding
+from jaxbb._core.driver import explicit, untyped, widths
+from jaxbb._core.driver.batch import Batch
+from jaxbb._core.driver.loop import DriveOptions, empty_log, run_alone
+from jaxbb._core.driver.pool import run_in_pool, run_in_sequence
+from jaxbb._core.driver.reporting import ProgressBar
 from jaxbb._core.tracing import zeros_of
 
 

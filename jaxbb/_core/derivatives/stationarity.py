@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
-from jaxbb._core.forward_mode import with_forward_mode
-from jaxbb._core.geometry import Geometry
-from jaxbb._core.implicit import Outputs, Perturbation
-from jaxbb._core.krylov import LinearSolver, Operator, conjugate_residuals, invert
+from jaxbb._core.derivatives.forward_mode import with_forward_mode
+from jaxbb._core.derivatives.implicit import Outputs, Perturbation
+from jaxbb._core.derivatives.krylov import LinearSolver, Operator, conjugate_residuals, invert
+from jaxbb._core.machine.geometry import Geometry
+from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._core.tracing import Traced, trace
 from jaxbb._tree import Tree
 from jaxbb.rules._base import usable

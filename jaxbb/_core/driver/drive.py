@@ -11,9 +11,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbb._core import automatic, explicit, schedule, untyped
-from jaxbb._core.batch import Batch, Varies
-from jaxbb._core.loop import DriveOptions, Loop, Program, compile_loop, run_alone
+from jaxbb._core.driver import automatic, explicit, schedule, untyped
+from jaxbb._core.driver.batch import Batch, Varies
+from jaxbb._core.driver.loop import DriveOptions, Loop, Program, compile_loop, run_alone
 from jaxbb._core.solution import History
 
 

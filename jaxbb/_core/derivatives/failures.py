@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.forward_mode import carries_change
+from jaxbb._core.derivatives.forward_mode import carries_change
 from jaxbb._tree import Tree
 
 

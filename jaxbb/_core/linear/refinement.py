@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core.accuracy import tight_tolerance
+from jaxbb._core.linear.sweep import Sweep, SweepState, lowest_correction, operand, with_operand
 from jaxbb._core.solution import Point, Status, first_status, has_status
-from jaxbb._core.sweep import Sweep, SweepState, lowest_correction, operand, with_operand
+from jaxbb._core.tolerances import tight_tolerance
 from jaxbb._tree import Tree
 
 # What a turn does with its product: a step, a true residual, or a measure of rounding error.

@@ -16,15 +16,14 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
-from jaxbb._core.best import Progress
-from jaxbb._core.geometry import Geometry
-from jaxbb._core.machine import MachineState, Verdict
+from jaxbb._core.machine.geometry import Geometry
+from jaxbb._core.machine.turn import MachineState, Verdict
+from jaxbb._core.minima.best import Progress
 from jaxbb._core.solution import Point
+from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance, tight_tolerance
 from jaxbb._tree import Tree
 
 _STREAK = 3
-# The scale of a solution that is zero but for round-off.
-LEAST_SCALE = 0.01
 
 
 class AccuracyState(NamedTuple):
@@ -36,15 +35,6 @@ class AccuracyState(NamedTuple):
     radius: Array  # of the next probe, relative to each variable's scale; 0 when not probing
     pending: Tree  # bytes: how far the probe nudges each variable; 0 once it has passed
     num_pending: Array  # 0 before the first probe
-
-
-def tight_tolerance(x: Tree) -> float:
-    return max(1e-9, tree.epsilon(x) ** 0.7)
-
-
-def loose_tolerance(x: Tree) -> float:
-    """What will do once round-off holds the solve up."""
-    return tree.epsilon(x) ** 0.4
 
 
 def init_accuracy(x: Tree) -> AccuracyState:

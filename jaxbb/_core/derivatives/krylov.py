@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._core import sharding
-from jaxbb._core.accuracy import loose_tolerance
-from jaxbb._core.driver import drive
-from jaxbb._core.loop import DriveOptions, Loop
+from jaxbb._core.driver.drive import drive
+from jaxbb._core.driver.loop import DriveOptions, Loop
+from jaxbb._core.tolerances import loose_tolerance
 from jaxbb._settings import settings, static
 from jaxbb._tree import Tree
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Var
 
-from jaxbb._core.batch import Batch
+from jaxbb._core.driver.batch import Batch
 
 # A CPU pool should fit in the cache; an accelerator wants all the work it can hold.
 _CACHE_BYTES = 2**23

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbb._core.accuracy import LEAST_SCALE
+from jaxbb._core.tolerances import LEAST_SCALE
 
 _PATIENCE, _PLAIN_PATIENCE, _IDLE_PATIENCE = 40, 400, 20
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance, tight_tolerance
 from jaxbb._core.interlude import interlude
 from jaxbb._core.solution import Point
+from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance, tight_tolerance
 from jaxbb._tree import Tree
 
 _STREAK = 3

@@ -8,8 +8,8 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxbb._core import sharding
-from jaxbb._core.batch import Batch
-from jaxbb._core.untyped import bare, retype
+from jaxbb._core.driver.batch import Batch
+from jaxbb._core.driver.untyped import bare, retype
 
 # From a batch, arrays whose leading axes are those of the batch.
 Run = Callable[[Batch], list[Array]]

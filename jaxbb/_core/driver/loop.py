@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb._core import sharding
-from jaxbb._core.kernels import with_scalar_kernels
-from jaxbb._core.reporting import ProgressBar
+from jaxbb._core.driver.kernels import with_scalar_kernels
+from jaxbb._core.driver.reporting import ProgressBar
 from jaxbb._core.solution import History
 from jaxbb._core.tracing import Traced, trace, zeros_of
 

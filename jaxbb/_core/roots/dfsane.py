@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core import acceleration, secant, stacks
-from jaxbb._core.acceleration import Differences, Move
+from jaxbb._core import stacks
+from jaxbb._core.machine import secant
+from jaxbb._core.roots import acceleration
+from jaxbb._core.roots.acceleration import Differences, Move
 from jaxbb._tree import Tree
 from jaxbb.rules._base import push, usable
 from jaxbb.safeguards._base import SUFFICIENT_DECREASE

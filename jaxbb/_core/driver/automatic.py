@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxbb._core.batch import Batch, Varies
-from jaxbb._core.explicit import Run, uses_devices
-from jaxbb._core.untyped import NO_MESH
+from jaxbb._core.driver.batch import Batch, Varies
+from jaxbb._core.driver.explicit import Run, uses_devices
+from jaxbb._core.driver.untyped import NO_MESH
 
 # A pool on each device; one pool that all devices turn together; a lane for every problem.
 _APART, _ONE_POOL, _IN_STEP = range(3)

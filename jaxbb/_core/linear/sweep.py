@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core import lazy, secant
-from jaxbb._core.geometry import Geometry
+from jaxbb._core import lazy
+from jaxbb._core.machine import secant
+from jaxbb._core.machine.geometry import Geometry
 from jaxbb._settings import settings
 from jaxbb._tree import Tree
 from jaxbb.rules._base import CurvatureRule, usable

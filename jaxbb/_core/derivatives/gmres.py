@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import stacks
-from jaxbb._core.krylov import Operator
-from jaxbb._core.loop import Loop
+from jaxbb._core.derivatives.krylov import Operator
+from jaxbb._core.driver.loop import Loop
 from jaxbb._tree import Tree
 
 # A cycle is as long as this many stored numbers allow, within these limits.

@@ -8,8 +8,8 @@ import jax
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._core.failures import nan_unless, replace_failed
-from jaxbb._core.forward_mode import carries_change
+from jaxbb._core.derivatives.failures import nan_unless, replace_failed
+from jaxbb._core.derivatives.forward_mode import carries_change
 from jaxbb._core.solution import Solution, Status, has_status
 from jaxbb._tree import Tree
 

@@ -1,4 +1,4 @@
-"""Checks and conversions that every solver applies to what the user passed."""
+"""Checks and conversions that every solver and transformation applies to what the user passed."""
 
 import contextlib
 import functools
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbb._settings import is_numeric, look_up
+from jaxbb._settings import check_positive, is_numeric, look_up
 from jaxbb._tree import Tree
 
 P = ParamSpec("P")
@@ -65,6 +65,11 @@ def check_function(fun: Any) -> None:
             f"fun must be a function of x, not {type(fun).__name__}. Pass the function itself as "
             "the first argument, without calling it."
         )
+
+
+def check_initial_step(initial_step: Any) -> Any:
+    check_positive("initial_step", initial_step)
+    return float(initial_step) if isinstance(initial_step, int) else initial_step
 
 
 def prepare_args(args: Any) -> tuple:

@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
+from jaxbb._core.derivatives.krylov import Operator
+from jaxbb._core.driver.loop import Loop
+from jaxbb._core.driver.reporting import consult
 from jaxbb._core.interlude import interlude
-from jaxbb._core.krylov import Operator
-from jaxbb._core.loop import Loop
-from jaxbb._core.refinement import STEP, LinearState, Refinement
-from jaxbb._core.reporting import consult
+from jaxbb._core.linear.refinement import STEP, LinearState, Refinement
+from jaxbb._core.linear.sweep import Outcome, SweepState, operand
 from jaxbb._core.solution import (
     History,
     Point,
@@ -21,7 +22,6 @@ from jaxbb._core.solution import (
     has_status,
     make_solution,
 )
-from jaxbb._core.sweep import Outcome, SweepState, operand
 from jaxbb._tree import Tree
 from jaxbb.rules._base import count_steps
 

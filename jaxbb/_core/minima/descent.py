@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core import accuracy, best
-from jaxbb._core.machine import Machine, MachineState, is_negligible, rounding
+from jaxbb._core.machine.turn import Machine, MachineState, is_negligible, rounding
+from jaxbb._core.minima import accuracy, best
 from jaxbb._core.solution import (
     History,
     Point,
@@ -19,6 +19,7 @@ from jaxbb._core.solution import (
     has_status,
     make_solution,
 )
+from jaxbb._core.tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 from jaxbb.rules._base import count_steps
 
@@ -103,7 +104,7 @@ class Descent:
         machine = self.machine.advance(old, x, value, grad, verdict)
 
         num_evals = state.num_evals + 1
-        negligible = is_negligible(old, verdict.length, accuracy.LEAST_SCALE)
+        negligible = is_negligible(old, verdict.length, LEAST_SCALE)
         progress = best.update_progress(state.progress, trial, finite, negligible, num_evals, noise)
         progress = tree.where(probing, state.progress, progress)
         stalled, test = progress.idle >= progress.patience(tree.count(x)), state.accuracy

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._core.accuracy import LEAST_SCALE, loose_tolerance
-from jaxbb._core.forward_mode import with_forward_mode
-from jaxbb._core.gmres import gmres
-from jaxbb._core.implicit import Outputs, Perturbation
-from jaxbb._core.krylov import LinearSolver, Operator, invert
+from jaxbb._core.derivatives.forward_mode import with_forward_mode
+from jaxbb._core.derivatives.gmres import gmres
+from jaxbb._core.derivatives.implicit import Outputs, Perturbation
+from jaxbb._core.derivatives.krylov import LinearSolver, Operator, invert
+from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._core.tracing import Traced
 from jaxbb._tree import Tree
 

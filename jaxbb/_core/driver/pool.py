@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._core.batch import Batch
-from jaxbb._core.kernels import with_scalar_kernels
-from jaxbb._core.loop import DriveOptions, empty_log, run_alone, write_log
+from jaxbb._core.driver.batch import Batch
+from jaxbb._core.driver.kernels import with_scalar_kernels
+from jaxbb._core.driver.loop import DriveOptions, empty_log, run_alone, write_log
 from jaxbb._core.solution import History
 from jaxbb._core.tracing import trace, zeros_of
 

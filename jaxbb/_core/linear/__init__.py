@@ -1,0 +1,1 @@
+"""A positive definite linear solve."""

@@ -1,0 +1,1 @@
+"""The state machine that every door turns: rule, safeguard and geometry in one step."""

@@ -1,0 +1,16 @@
+"""How accurate an answer must be when the user gives no tolerance."""
+
+from jaxbb import _tree as tree
+from jaxbb._tree import Tree
+
+# The scale of a solution that is zero but for round-off.
+LEAST_SCALE = 0.01
+
+
+def tight_tolerance(x: Tree) -> float:
+    return max(1e-9, tree.epsilon(x) ** 0.7)
+
+
+def loose_tolerance(x: Tree) -> float:
+    """What will do once round-off holds the solve up."""
+    return tree.epsilon(x) ** 0.4
