@@ -33,7 +33,7 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
 
 
 def overwrite(needed: Array, source: Callable[[Array], T], target: T, x: Tree) -> tuple[T, Array]:
-    """``source(needed)`` if it is ``needed``, else ``target``; and a ``True`` that is ready afterwards.
+    """``source(needed)`` if it is ``needed``, else ``target``; and a ``True`` that waits for it.
 
     A `lax.cond` would copy ``target`` through its idle branch, so this is a loop of at most one
     turn. Whatever overwrites the source later must depend on the returned flag: without that order

@@ -186,15 +186,16 @@ def test_memory_grows_with_the_results_and_not_with_the_state():
     assert scratch_bytes(100_000) < 4 * 100_000 * 12 * 8
 
 
-def line(a, shared=1.0):
-    return jaxbb.minimize(lambda x: a * x**2 / 2 - shared * x, 0.0)
+def line(a, shared=1.0, lanes=2):
+    return jaxbb.minimize(lambda x: a * x**2 / 2 - shared * x, 0.0, lanes=lanes)
 
 
-def test_failed_problems_harm_no_other_forward_or_backward():
+@pytest.mark.parametrize("lanes", [None, 3])
+def test_failed_problems_harm_no_other_forward_or_backward(lanes):
     a, good = np.array([1, 0, 4, np.nan, -1]), np.array([0, 2])
 
     def total(a, shared):
-        sol = jax.vmap(line, (0, None))(a, shared)
+        sol = jax.vmap(lambda a: line(a, shared, lanes))(a)
         return sol.x[good].sum(), sol
 
     (by_a, by_shared), sol = jax.jit(jax.grad(total, (0, 1), has_aux=True))(a, 1.0)
@@ -257,7 +258,8 @@ def test_lanes_sets_the_width(lanes, width):
 
 def first_width(lowered):
     """How many problems the widest call of the objective serves."""
-    return max(map(int, re.findall(r"multiply .*tensor<(\d+)x12xf64>", lowered.as_text())))
+    widths = re.findall(r"multiply .*tensor<(\d+)x12xf64>", lowered.as_text())
+    return max(map(int, widths), default=1)
 
 
 def test_an_accelerator_gets_a_wider_pool_that_narrows():

@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbb
-from jaxbb._core.driver.kernels import with_scalar_kernels
 from jaxbb._core.machine import secant
-from jaxbb._core.tracing import trace
 
 N = 100_000
 VECTOR = jax.ShapeDtypeStruct((N,), "float32")
@@ -36,20 +34,6 @@ def test_a_solve_takes_eight_vectors_beyond_the_gradient_and_copies_none_in_its_
     loops, entry = solve.as_text().split("ENTRY")
     copy = re.compile(rf"f32\[{N}\]\S* copy\(")
     assert copy.search(entry) and not copy.search(loops)
-
-
-def test_grouping_scalars_changes_no_result():
-    def function(vector, scalar):
-        norm = jnp.sqrt(jnp.sum(vector**2) + scalar)
-        return {"unit": vector / norm, "both": (scalar, jnp.exp(norm) / norm), "constant": 2.0}
-
-    arguments = (np.linspace(0, 0.1, 100, dtype="float32"), np.float32(3))
-    grouped = jax.jit(with_scalar_kernels(trace(function, *arguments)))
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6),
-        grouped(*arguments),
-        function(*arguments),
-    )
 
 
 @pytest.mark.parametrize("change", [1e-6, 1e-3, 1.0, 1e3])

@@ -1,67 +1,78 @@
-"""Gathering the scalar arithmetic of a turn into a few CPU kernels.
+"""Fewer CPU kernels: one for a small solve, and a few for the scalar work of a larger one's turn.
 
-XLA's CPU backend compiles and launches a kernel for each scalar that a loop carries or shares, and
-those are most of a solver's compile time. It has a hint, which it uses for its own small loops, to
-compile a call as one kernel. The hint changes no result, and other backends do not get it.
+XLA's CPU backend compiles and launches a kernel for each value that a loop carries or shares, and
+on a small problem that is most of the time. It has a hint, which it uses for its own small loops,
+to compile a call as one kernel. Other backends do not get the hint.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from jaxbb._core import sharding
 from jaxbb._core.tracing import Traced
 
-# Only operations that the one-kernel emitter is known to handle.
-_PLAIN = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "broadcast_in_dim",
-        "concatenate",
-        "convert_element_type",
-        "div",
-        "eq",
-        "ge",
-        "gt",
-        "is_finite",
-        "le",
-        "lt",
-        "integer_pow",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "reduce_max",
-        "reduce_min",
-        "reduce_sum",
-        "rem",
-        "select_n",
-        "sign",
-        "slice",
-        "sqrt",
-        "squeeze",
-        "stop_gradient",
-        "sub",
-    ]
-)
+# Only operations that the one-kernel emitter is known to handle. tests/core/test_kernels.py runs
+# them all.
+# fmt: off
+_PLAIN = frozenset({
+    "abs", "add", "and", "broadcast_in_dim", "concatenate", "convert_element_type", "div", "eq",
+    "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "or", "pad", "reduce_max", "reduce_min", "reduce_sum", "rem", "select_n", "sign", "slice",
+    "sqrt", "squeeze", "stop_gradient", "sub",
+})
+_IN_A_SOLVE = _PLAIN | {
+    "add_any", "atan", "cond", "copy", "cos", "cosh", "cumsum", "custom_jvp_call", "dot_general",
+    "dynamic_slice", "dynamic_update_slice", "exp", "expm1", "iota", "jit", "log", "log1p",
+    "logistic", "pow", "reduce_and", "reduce_or", "reduce_prod", "reshape", "rev", "rsqrt",
+    "shift_right_logical", "sin", "sinh", "split", "square", "stack", "tan", "tanh", "transpose",
+    "unstack", "while", "xor",
+}
+# fmt: on
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 _SHORT = 32
+# XLA hands sums from this length on to a library, which one kernel cannot call.
+_LIBRARY_SUM = 4096
+# With a larger array than this in it, a solve gains more from threads.
+_SMALL_ARRAY = 2**15
+
+
+def _takes_hint() -> bool:
+    # XLA aborts the process on what it cannot emit, so an untested release gets no hint.
+    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+
+
+def fits_one_kernel(functions: Sequence[Traced]) -> bool:
+    """Whether a loop made of these functions is small and plain enough for `as_one_kernel`."""
+    if not _takes_hint() or any(function.jaxpr.effects for function in functions):
+        return False
+    return all(_suits_a_solve(e) for f in functions for e in sharding.equations(f.jaxpr))
+
+
+def as_one_kernel(function: Callable, *operands: Any) -> Any:
+    """``function(*operands)``, which must close over no traced array."""
+
+    def run(*operands: Any) -> Any:
+        return function(*operands), jax.tree.map(jnp.copy, operands)
+
+    # The emitter aborts on an operand that nothing reads. Returning each one, at no cost, keeps it
+    # read whatever XLA simplifies, and the barrier keeps XLA from putting a constant in its place.
+    results, structure = jax.tree.flatten(jax.jit(run)(*lax.optimization_barrier(operands))[0])
+    # The hint is moved from a result to the call that made it.
+    results[:1] = set_xla_metadata(results[:1], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, results)
 
 
 def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
     """``function``, with each run of work on scalars and short vectors, per lane, as one call."""
-    if jax.default_backend() != "cpu" or function.jaxpr.effects:
+    if not _takes_hint() or function.jaxpr.effects:
         return function
     jaxpr = function.jaxpr
     groups = _schedule(jaxpr.eqns, _SHORT * lanes)
@@ -73,11 +84,7 @@ def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
             later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
             part = _extract(jaxpr, equations, [*later, *jaxpr.outvars])
             run, operands = jaxpr_as_fun(ClosedJaxpr(part, [])), [values[v] for v in part.invars]
-            results = jax.jit(run)(*operands) if small else run(*operands)
-            if small and results:
-                results[0] = set_xla_metadata(
-                    results[0], xla_cpu_small_call="true", inlineable="false"
-                )
+            results = as_one_kernel(run, *operands) if small else run(*operands)
             values.update(zip(part.outvars, results, strict=True))
         return function.out_tree.unflatten(
             jnp.asarray(v.val if isinstance(v, Literal) else values[v]) for v in jaxpr.outvars
@@ -88,7 +95,7 @@ def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
 
 def _schedule(equations: Sequence[JaxprEqn], short: int) -> list[tuple[bool, list[JaxprEqn]]]:
     """Alternating groups of other and of small equations, each as early as its inputs allow."""
-    ready: dict[Var, int] = {}
+    ready: dict[Any, int] = {}
     placed = []
     for equation in equations:
         after = max((ready.get(v, 0) for v in equation.invars if isinstance(v, Var)), default=0)
@@ -111,8 +118,23 @@ def _is_small(equation: JaxprEqn, short: int) -> bool:
     return equation.primitive.name in _PLAIN
 
 
-def _fits(array_type: Any, short: int) -> bool:
-    if getattr(array_type, "dtype", None) not in _DTYPES:
+def _suits_a_solve(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
+    dtypes = _DTYPES | {jnp.dtype("uint8"), jnp.dtype("uint32")}
+    if name not in _IN_A_SOLVE or not all(_fits(t, _SMALL_ARRAY, dtypes) for t in types):
+        return False
+    if name == "dot_general":
+        # Products of two matrices go to a library too, and those of two vectors become sums.
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        length = math.prod(types[0].shape[axis] for axis in contracted)
+        by_vector = not batch and length in (types[0].size, types[1].size)
+        return by_vector and length < _LIBRARY_SUM and len({t.dtype for t in types}) == 1
+    return not name.startswith(("reduce", "cumsum")) or types[0].size < _LIBRARY_SUM
+
+
+def _fits(array_type: Any, short: int, dtypes: frozenset = _DTYPES) -> bool:
+    if getattr(array_type, "dtype", None) not in dtypes:
         return False
     # One kernel cannot communicate, so it takes nothing that may be sharded.
     one_device = jax.device_count() == 1 and array_type.sharding.mesh.empty

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb._core import sharding
-from jaxbb._core.driver.kernels import with_scalar_kernels
+from jaxbb._core.driver.kernels import as_one_kernel, fits_one_kernel, with_scalar_kernels
 from jaxbb._core.driver.reporting import ProgressBar
 from jaxbb._core.solution import History
 from jaxbb._core.tracing import Traced, trace, zeros_of
@@ -84,8 +84,19 @@ def run_alone(
     program: Program, options: DriveOptions, *, vectorized: bool = False
 ) -> tuple[Any, History | None]:
     """One problem, in one `lax.while_loop`. Under `jax.vmap` its scalars are ``vectorized``."""
-    step = program.turn if vectorized else with_scalar_kernels(program.turn)
+    if vectorized:
+        return _run(program, program.turn, options)
+    if options.progress is None and is_one_kernel(program, options):
+        return as_one_kernel(lambda program: _run(program, program.turn, options), program)
+    return _run(program, with_scalar_kernels(program.turn), options)
 
+
+def is_one_kernel(program: Program, options: DriveOptions) -> bool:
+    """Whether `run_alone` compiles all of the solve as one CPU kernel, given no progress bar."""
+    return not options.history_length and fits_one_kernel(program)
+
+
+def _run(program: Program, step: Callable, options: DriveOptions) -> tuple[Any, History | None]:
     def turn(carry: tuple) -> tuple:
         state, count, log = carry
         state, entry = step(state)

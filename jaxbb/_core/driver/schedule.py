@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbb._core import sharding
 from jaxbb._core.driver import explicit, untyped, widths
 from jaxbb._core.driver.batch import Batch
-from jaxbb._core.driver.loop import DriveOptions, empty_log, run_alone
+from jaxbb._core.driver.loop import DriveOptions, empty_log, is_one_kernel, run_alone
 from jaxbb._core.driver.pool import run_in_pool, run_in_sequence
 from jaxbb._core.driver.reporting import ProgressBar
 from jaxbb._core.tracing import zeros_of
@@ -30,7 +30,7 @@ def run_pooled(batch: Batch, platforms: Sequence[str], options: DriveOptions) ->
     elif "cpu" not in platforms:
         chosen = widths.accelerator_widths(batch)
     elif len(platforms) == 1:
-        chosen = widths.cpu_widths(batch)
+        chosen = widths.cpu_widths(batch, is_one_kernel(batch.data, options))
     else:
         return lax.platform_dependent(
             cpu=lambda: run_pooled(batch, ["cpu"], options),

@@ -14,13 +14,16 @@ _CPU_LANES = 1024
 _ACCELERATOR_BYTES = 2**30
 # Lanes read a shared array once between them, as a matrix product. For a large one, that is worth
 # more than fitting in the cache.
-_LARGE_SHARED_BYTES = 2**20
+_SMALL_SHARED_BYTES, _LARGE_SHARED_BYTES = 2**13, 2**20
 _SHARING_BYTES = 2**28
 
 
-def cpu_widths(batch: Batch) -> tuple[int, ...]:
+def cpu_widths(batch: Batch, one_kernel: bool) -> tuple[int, ...]:
     """A wide pool, which keeps the cores busy, then a narrow one for the slowest problems."""
     own, shared = _footprint(batch)
+    # Lanes share the cost of launching kernels, which a solve in `one_kernel` does not have.
+    if one_kernel and shared <= _SMALL_SHARED_BYTES:
+        return (1,)
     if shared > max(_LARGE_SHARED_BYTES, 4 * own):
         width = min(max(_SHARING_BYTES // own, 2), _CPU_LANES)
         return narrowing(width, batch.size, stages=3, factor=4)

@@ -144,6 +144,8 @@ class Machine:
         stale = starting | (accept & (4 * travel > state.size))
         size = jnp.sqrt(lazy.when(stale, lambda: tree.dot(x, x), state.size**2, x))
         step, rule = self._next_step(state, x, gradient, verdict, size)
+        # Chosen before the direction reads it, so that a rule's vectors are written only once.
+        rule = tree.where(accept, rule, state.rule)
         if self._deflects:
             free = self.geometry.unblocked(x, gradient)
             verdict = verdict._replace(
@@ -167,7 +169,7 @@ class Machine:
             size=size,
             travel=jnp.where(stale, 0, travel),
             peak=peak,
-            rule=rule,
+            rule=state.rule,
             safeguard=safeguard,
         )
         stayed = state._replace(
@@ -176,7 +178,8 @@ class Machine:
             peak=peak,
             safeguard=verdict.safeguard,
         )
-        return tree.where(accept, tree.cast_like(moved, state), tree.cast_like(stayed, state))
+        new = tree.where(accept, tree.cast_like(moved, state), tree.cast_like(stayed, state))
+        return new._replace(rule=tree.cast_like(rule, state.rule))
 
     def _secant_vectors(self, state: MachineState, x: Tree, gradient: Tree) -> tuple[Tree, ...]:
         geometry, y = self.geometry, tree.subtract(gradient, state.gradient)
