@@ -8,12 +8,11 @@ import pytest
 # The suite compiles a thousand tiny programs and runs each once, so it trades their speed for the
 # compiler's. XLA aborts on a flag that it does not know, hence the version check. Set XLA_FLAGS,
 # even to nothing, to test with the compiler's defaults.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_cpu_parallel_codegen_split_count=1",
-    )
+if jax.__version_info__ < (0, 13):
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -53,7 +53,7 @@ class _Fixed:
     def __init__(self, value: Any) -> None:
         self.value = value
         try:
-            self._key: Hashable = (type(value), hash(value), value)
+            self._key: object = (type(value), hash(value), value)
         except TypeError:
             self._key = id(value)
 

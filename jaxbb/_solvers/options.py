@@ -89,4 +89,4 @@ def _budget(name: str, count: Any) -> Any:
     if count is None:
         raise TypeError(f"{name} must be a whole number, 1 or more, not None.")
     check_scalar(name, count, lambda v: (v >= 1) & (np.floor(v) == v), "a whole number, 1 or more")
-    return np.int32(min(count, 2**31 - 1)) if isinstance(count, numbers.Real) else count
+    return np.int32(min(float(count), 2**31 - 1)) if isinstance(count, numbers.Real) else count

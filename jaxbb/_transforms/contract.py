@@ -52,7 +52,8 @@ def trained_part(whole: Tree, gradient: Tree) -> Tree:
 
 def require_like(name: str, given: Tree, stored: Tree) -> Tree:
     found, wanted = ([jnp.shape(a) for a in jax.tree.leaves(each)] for each in (given, stored))
-    if found != wanted or (wanted and jax.tree.structure(given) != jax.tree.structure(stored)):
+    structures = {jax.tree.structure(each) for each in (given, stored)}
+    if found != wanted or (wanted and len(structures) > 1):
         raise ValueError(
             f"{name} must be a pytree like the params given to init, with shapes "
             f"{jax.tree.map(jnp.shape, stored)}, not {jax.tree.map(jnp.shape, given)}."

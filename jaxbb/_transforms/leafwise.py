@@ -16,8 +16,8 @@ _LARGEST_LOG_GAP = 2.0
 
 
 def per_leaf(numbers: Array, like: Tree) -> Tree:
-    structure = jax.tree.structure(like)
-    return structure.unflatten(numbers[index] for index in range(structure.num_leaves))
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [numbers[index] for index in range(len(leaves))])
 
 
 def adapt(scales: Array, moments: Moments) -> Array:

@@ -41,7 +41,7 @@ def measure(x: Tree, old_x: Tree, gradient: Tree, old_gradient: Tree, steps: Arr
 
 def _leaf_sums(vectors: tuple[Array, ...], step: Array) -> Array:
     def sums(parts: tuple[Array, ...]) -> Array:
-        return jnp.stack([jnp.sum(term) for term in _terms(*parts, step)])
+        return jnp.stack([jnp.sum(term) for term in _terms(step, *parts)])
 
     # The CPU backend gives each sum a pass of its own, and stores the vectors that sums share.
     # Other backends fuse them unaided, and reshaping would gather a sharded leaf.
@@ -49,13 +49,13 @@ def _leaf_sums(vectors: tuple[Array, ...], step: Array) -> Array:
     if not (one_cpu and lazy.is_long(vectors[0]) and jax.typeof(vectors[0]).sharding.mesh.empty):
         return sums(vectors)
     whole = vectors[0].size // _ROW * _ROW
-    terms = _terms(*(v.ravel()[:whole].reshape(-1, _ROW) for v in vectors), step)
+    terms = _terms(step, *(v.ravel()[:whole].reshape(-1, _ROW) for v in vectors))
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     rows = lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
     return jnp.stack(rows).sum(axis=1) + sums(tuple(v.ravel()[whole:] for v in vectors))
 
 
-def _terms(x: Array, old_x: Array, gradient: Array, old_gradient: Array, step: Array) -> tuple:
+def _terms(step: Array, x: Array, old_x: Array, gradient: Array, old_gradient: Array) -> tuple:
     s = tree.subtract(x, old_x)
     y = tree.subtract(gradient, old_gradient)
     v, w, z = tree.scale(step, (old_gradient, gradient, y))

@@ -18,7 +18,7 @@ from jaxbb._tree import Tree
 _LONGEST = 0.1
 # The cosine between successive gradients is -1 at the edge of stability. The ceiling sinks while
 # it is below this, and rises while it is above.
-_LEAST_COSINE = -0.4
+_LEAST_COSINE = -0.5
 _RATE = 0.2
 # A step is taken back, and shortened, if the gradient after it is this many times the usual.
 _BLOW_UP = 3.0

@@ -16,22 +16,25 @@ from jaxbb._transforms.pacing import PaceState, init_pace, pace
 from jaxbb._tree import Tree
 from jaxbb.rules._base import usable
 
-# SGD does best somewhat below the BB step, where epochs still agree by this much.
+# SGD does best somewhat below the BB step, where rounds still agree by this much.
 _MARGIN = 0.2
 _EPOCHS_TO_FULL_MARGIN = 10
+# A round lasts one epoch for each so many that are done. With rounds of a fixed length, noise would
+# hide slow progress, and the step would never decay.
+_EPOCHS_PER_ROUND = 16
 
 
 class SgdBBState(NamedTuple):
     """The state of `jaxbb.sgd_bb`. Users store it, so its layout must not change."""
 
-    step_size: Array  # this epoch's step length, before the guard shortens it
-    position: Array  # how many updates of this epoch are done
-    epochs: Array  # how many are done
-    peak_step: Array  # the longest mean step length of any of them
-    epoch_start: Tree  # the parameters then
-    step_sum: Array  # the sum of this epoch's step lengths so far
-    last_drift: Tree  # how far the last epoch moved the parameters
-    last_step_sum: Array  # 0 during the first epoch
+    step_size: Array  # this round's step length, before the guard shortens it
+    position: Array  # how many updates of this round are done
+    epochs: Array  # how many were done before it
+    round_start: Tree  # the parameters then
+    step_sum: Array  # the sum of this round's step lengths so far
+    last_drift: Tree  # how far the last round moved the parameters
+    last_step_sum: Array
+    last_mean_step: Array
     pace: PaceState
 
 
@@ -39,13 +42,14 @@ class SgdBBState(NamedTuple):
 def sgd_bb(
     steps_per_epoch: ArrayLike, initial_step: ArrayLike = 0.1
 ) -> optax.GradientTransformationExtraArgs:
-    """Minibatch SGD whose step length is a BB step, measured once an epoch.
+    """Minibatch SGD whose step length is a BB step, measured over whole epochs.
 
     After SGD-BB (Tan, Ma, Dai and Qian 2016). An epoch of ``m`` steps counts as one step along its
     mean gradient, and from the third on ``t`` is ``s's / (m |s'y|)``, smoothed and a little
     shortened, where ``s`` is the move of one epoch and ``y`` the change of the mean gradient from
     it to the next. So ``t`` grows while epochs move the same way, and decays once noise makes them
-    undo each other.
+    undo each other. From the 32nd epoch on, several are measured as one, so that slow progress
+    still shows through the noise.
 
     A guard shortens any step that would move the parameters by more than a tenth of
     ``max(|params|, 1)`` or that makes the gradient oscillate, and takes back one that makes it
@@ -56,7 +60,7 @@ def sgd_bb(
         initial_step: The step length of the first two epochs. It may be far too long or too short.
 
     Returns:
-        The transformation. ``optax.tree.get(state, "step_size")`` is the epoch's step length.
+        The transformation. ``optax.tree.get(state, "step_size")`` is the current step length.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxbb, optax
@@ -76,14 +80,14 @@ def sgd_bb(
     def init(params: Tree) -> SgdBBState:
         x = contract.prepare_params("jaxbb.sgd_bb", params)
         zero, drift = jnp.zeros((), tree.scalar_dtype(x)), tree.zeros_like(x)
-        first = jnp.asarray(initial_step).astype(zero.dtype)
-        state = SgdBBState(first, jnp.int32(0), zero, zero, x, zero, drift, zero, init_pace(x))
+        first, none = jnp.asarray(initial_step).astype(zero.dtype), jnp.int32(0)
+        state = SgdBBState(first, none, none, x, zero, drift, zero, zero, init_pace(x))
         return contract.unaliased(state)
 
     def update(
         updates: Tree, state: SgdBBState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, SgdBBState]:
-        gradient, x = contract.prepare_update("jaxbb.sgd_bb", updates, params, state.epoch_start)
+        gradient, x = contract.prepare_update("jaxbb.sgd_bb", updates, params, state.round_start)
         if not jax.tree.leaves(gradient):
             return updates, state
         return _update(gradient, state, x, steps_per_epoch, initial_step)
@@ -95,15 +99,16 @@ def sgd_bb(
 def _update(
     gradient: Tree, state: SgdBBState, x: Tree, steps_per_epoch: Array, initial_step: Array
 ) -> tuple[Tree, SgdBBState]:
-    x = tree.cast_like(x, state.epoch_start)
-    over = state.position >= steps_per_epoch.astype("int32")
-    state = tree.where(over, _next_epoch(state, x), state)
+    x = tree.cast_like(x, state.round_start)
+    epochs = jnp.maximum(state.epochs // _EPOCHS_PER_ROUND, 1)
+    over = state.position >= epochs * steps_per_epoch.astype("int32")
+    state = tree.where(over, _next_round(state, x)._replace(epochs=state.epochs + epochs), state)
     # Read anew, so that optax.inject_hyperparams can change it after init.
     first = initial_step.astype(state.step_size.dtype)
     starting = state.pace.step == 0
     state = state._replace(
         step_size=jnp.where(starting, first, state.step_size),
-        epoch_start=tree.where(starting, x, state.epoch_start),
+        round_start=tree.where(starting, x, state.round_start),
     )
     update, paced = pace(state.pace, x, gradient, state.step_size)
     return update, state._replace(
@@ -111,16 +116,14 @@ def _update(
     )
 
 
-def _next_epoch(state: SgdBBState, x: Tree) -> SgdBBState:
-    # An epoch's mean gradient is taken as -drift / step_sum, which holds what later links did too.
-    s, drift = state.last_drift, tree.subtract(x, state.epoch_start)
+def _next_round(state: SgdBBState, x: Tree) -> SgdBBState:
+    # A round's mean gradient is taken as -drift / step_sum, which holds what later links did too.
+    s, drift = state.last_drift, tree.subtract(x, state.round_start)
     overlap = tree.dot(s, drift) / tree.dot(s, s) * (state.last_step_sum / state.step_sum)
-    length = state.position.astype(overlap.dtype)
-    earlier, latest = state.last_step_sum / length, state.step_sum / length
-    # The margin never hurries the decay past 1/k, below which SGD would stop short of the minimum.
-    margin = _MARGIN * jnp.minimum(state.epochs / _EPOCHS_TO_FULL_MARGIN, 1)
-    margin = jnp.where(latest * state.epochs > state.peak_step, margin, 0)
-    # The BB step has the earlier length alone, which would leave odd and even epochs unconnected.
+    earlier, latest = state.last_mean_step, state.step_sum / state.position.astype(overlap.dtype)
+    measured = (state.epochs - 1).astype(overlap.dtype)
+    margin = _MARGIN * jnp.clip(measured / _EPOCHS_TO_FULL_MARGIN, 0, 1)
+    # The BB step has the earlier length alone, which would leave odd and even rounds unconnected.
     step = jnp.sqrt(earlier) * jnp.sqrt(latest) / jnp.maximum(jnp.abs(1 + margin - overlap), 1e-4)
     # Steps that rounding swallows leave nothing to measure.
     held = (tree.max_abs(drift) == 0) & (state.pace.norm > 0)
@@ -128,10 +131,9 @@ def _next_epoch(state: SgdBBState, x: Tree) -> SgdBBState:
     return state._replace(
         step_size=clamp_step(step),
         position=jnp.zeros_like(state.position),
-        epochs=state.epochs + 1,
-        peak_step=jnp.maximum(state.peak_step, latest),
-        epoch_start=x,
+        round_start=x,
         step_sum=jnp.zeros_like(state.step_sum),
         last_drift=tree.cast_like(drift, x),
         last_step_sum=state.step_sum,
+        last_mean_step=latest,
     )

@@ -33,7 +33,7 @@ class Secant(NamedTuple):
     ss: Array
     sy: Array
     step: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     retried: Array
     s: Tree
     y: Tree
@@ -53,7 +53,7 @@ class Curvature(NamedTuple):
     cauchy: Array
     minimal: Array
     grad_norm: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 @runtime_checkable

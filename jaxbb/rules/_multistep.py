@@ -1,6 +1,6 @@
 """Long steps from more than one secant pair."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,7 +47,7 @@ class mbb:
 
     def update(self, previous: MbbState, pair: Secant) -> tuple[Array, MbbState]:
         gamma = 0.2 if self.gamma is None else self.gamma
-        psi = gamma * pair.step / previous.step if self.psi is None else self.psi
+        psi: Any = gamma * pair.step / previous.step if self.psi is None else self.psi
         r = tree.axpy(-psi, previous.s, pair.s)
         w = tree.axpy(-psi, previous.y, pair.y)
         rr = pair.ss - psi * (2 * tree.dot(previous.s, pair.s_dual) - psi * previous.ss)

@@ -20,7 +20,7 @@ class Proposal(NamedTuple):
     step: Array
     speed: Array  # the distance moved per unit of step: |g| without constraints
     size: Array  # roughly |x|
-    count: Array  # k, which is 0 at the start
+    count: Array  # type: ignore[assignment]  # k, which is 0 at the start
     convex: Array  # whether s'y was positive
 
 

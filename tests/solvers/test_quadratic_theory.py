@@ -44,7 +44,8 @@ def test_raydan(rule):
 @pytest.mark.parametrize("rule", ["bb1", "bb2"])
 def test_convergence_in_two_dimensions_is_superlinear(rule):
     errors, _ = trajectory([1.0, 5.0], [1.0, 0.7], rule, 30)
-    digits = -np.log10(np.linalg.norm(errors, axis=1))
+    # An exact zero would pass any test of the rate, so it counts as rounding error.
+    digits = -np.log10(np.maximum(np.linalg.norm(errors, axis=1), 1e-16))
     half = len(digits) // 2
     # The rate is R-superlinear: the second half gains far more digits a step than the first.
     early, late = digits[half] / half, (digits[-1] - digits[half]) / (len(digits) - 1 - half)

@@ -125,7 +125,7 @@ def test_an_outlier_in_every_epoch_is_not_dropped():
     def loss(x, rows):
         return jnp.mean(optax.huber_loss(x - data[rows], delta=50.0))
 
-    path = fit(jaxbb.sgd_bb(20), jnp.float32(-5), loss, shuffles(20, 1, 40))
+    path = fit(jaxbb.sgd_bb(20), jnp.float32(-5), loss, shuffles(20, 1, 300))
     assert_finite(path)
     # The minimum is at 2 + 50/19, and without the outlier it would be at 2.
-    assert path[-10:].mean() == pytest.approx(2 + 50 / 19, abs=0.5)
+    assert path[-10:].mean() == pytest.approx(2 + 50 / 19, abs=0.05)

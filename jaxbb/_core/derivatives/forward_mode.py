@@ -26,7 +26,7 @@ def with_forward_mode(function: Traced) -> Callable:
         leaves, structure = jax.tree.flatten((function, args))
 
         def flat(leaves: list[Array]) -> list[Array]:
-            traced, args = structure.unflatten(leaves)
+            traced, args = jax.tree.unflatten(structure, leaves)
             return jax.tree.leaves(traced(*args))
 
         return function.out_tree.unflatten(_by_transposition(flat)(leaves))

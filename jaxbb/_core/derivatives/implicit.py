@@ -73,7 +73,8 @@ def with_derivatives(solution: Solution, condition: Condition, x0: Tree) -> Solu
 
         def rebuild(base: list[Array], changed: list[Array]) -> Condition:
             replaced = dict(zip(moving, changed, strict=False))
-            return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(base)])[0]
+            merged = [replaced.get(i, leaf) for i, leaf in enumerate(base)]
+            return jax.tree.unflatten(structure, merged)[0]
 
         x, fixed = lax.stop_gradient((outputs.x, leaves))
         stalled = has_status(status, Status.PRECISION_LIMIT)

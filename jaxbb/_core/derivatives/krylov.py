@@ -68,7 +68,7 @@ class _ResidualState(NamedTuple):
     square: Array  # r'r
     largest: Array  # the largest Rayleigh quotient seen
     ended: Array
-    count: Array
+    num_evals: Array
 
 
 def conjugate_residuals(precondition: Operator | None = None) -> Method:
@@ -105,11 +105,11 @@ def conjugate_residuals(precondition: Operator | None = None) -> Method:
                 square=square,
                 largest=jnp.maximum(state.largest, quotient),
                 ended=flat | ~(square > tol**2),
-                count=state.count + 1,
+                num_evals=state.num_evals + 1,
             ), None
 
         return Loop(
-            init, turn, lambda s: s.ended | (s.count >= max_evals), lambda s: (s.x, s.ended)
+            init, turn, lambda s: s.ended | (s.num_evals >= max_evals), lambda s: (s.x, s.ended)
         )
 
     return method

@@ -75,12 +75,12 @@ class Stationarity(NamedTuple):
         d_value, d_gradient, _ = change.of(lambda c: c.evaluate(x))
         d_aim = tree.cast_like(tree.scale(-step, d_gradient), x)
         exists = jnp.array(True)
-        if self.term is None:
+        if (term := self.term) is None:
             solve = functools.partial(self._solve_symmetric, scaled_hessian)
             dx = invert(scaled_hessian, d_aim, solve, solve)
         else:
             aim = tree.axpy(-step, gradient, x)
-            _, slope = jax.linearize(lambda v: self.term.prox(v, step), aim)
+            _, slope = jax.linearize(lambda v: term.prox(v, step), aim)
             d_landing = change.of(lambda c: c.term.prox(aim, step))
             d_term = change.of(lambda c: c.term.value(c.term.prox(aim, step)))
             d_value += (d_term + tree.dot(gradient, d_landing)).astype(d_value.dtype)

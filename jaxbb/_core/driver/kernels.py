@@ -46,7 +46,7 @@ _SMALL_ARRAY = 2**15
 
 def _takes_hint() -> bool:
     # XLA aborts the process on what it cannot emit, so an untested release gets no hint.
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
 
 
 def fits_one_kernel(functions: Sequence[Traced]) -> bool:
@@ -79,7 +79,7 @@ def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
 
     def evaluate(*args: Any) -> Any:
         inputs = [*function.consts, *jax.tree.leaves(args)]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         for index, (small, equations) in enumerate(groups):
             later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
             part = _extract(jaxpr, equations, [*later, *jaxpr.outvars])

@@ -33,7 +33,7 @@ class MachineState(NamedTuple):
     gradient: Tree
     direction: Tree  # the next trial is x - step * direction; None where that is the gradient
     step: Array
-    count: Array  # how many points were accepted, the start included
+    count: Array  # type: ignore[assignment]  # of accepted points, the start included
     retried: Array  # whether a trial from x was rejected
     gradient_square: Array  # g'g, kept for long vectors only
     size: Array  # |x|, to within a quarter

@@ -89,6 +89,7 @@ class Descent:
         beats_best = finite & best.is_better(state.best, current, trial, noise)
         better = starting | (beats_best & ~probing)
         if state.accuracy is None:
+            assert self.tol is not None
             converged = (accept | better) & (optimality <= self.tol)
         else:
             converged = state.accuracy.trying_zero & beats_best & (optimality == 0)
@@ -129,7 +130,7 @@ class Descent:
         described = tree.where(
             accept, (value, aux, optimality), (state.value, state.aux, state.optimality)
         )
-        state = DescentState(machine, *described, kept, progress, test, status, num_evals)
+        state = DescentState._make((machine, *described, kept, progress, test, status, num_evals))
         return state, History(value, optimality, jnp.where(probing, 0, old.step))
 
 
