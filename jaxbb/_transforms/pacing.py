@@ -47,13 +47,12 @@ def pace(state: PaceState, x: Tree, gradient: Tree, wanted: Array) -> tuple[Tree
     ceiling = jnp.minimum(state.ceiling, 2 * state.step)
     ceiling *= jnp.exp(_RATE * (_cosine(state, gradient, norm) - _LEAST_COSINE))
     ceiling = jnp.where(starting, wanted, ceiling)
-    longest = _LONGEST * jnp.sqrt(jnp.maximum(tree.dot(x, x), 1)) / norm
     weight = jnp.where(norm > state.usual_norm, 0.1, 0.001)
     moved = PaceState(
         x=x,
         gradient=gradient,
         norm=norm,
-        step=clamp_step(jnp.minimum(jnp.minimum(wanted, ceiling), longest)),
+        step=clamp_step(jnp.minimum(jnp.minimum(wanted, ceiling), longest_step(x, norm))),
         ceiling=ceiling,
         usual_norm=jnp.where(unknown, norm, state.usual_norm + weight * (norm - state.usual_norm)),
         leniency=state.leniency,
@@ -67,6 +66,11 @@ def pace(state: PaceState, x: Tree, gradient: Tree, wanted: Array) -> tuple[Tree
     )
     state = tree.where(accept, tree.cast_like(moved, state), retried)
     return as_update(tree.axpy(-state.step, state.gradient, tree.subtract(state.x, x)), x), state
+
+
+def longest_step(x: Tree, norm: Array) -> Array:
+    """The longest ``t`` that the guard allows along a gradient of this norm."""
+    return _LONGEST * jnp.sqrt(jnp.maximum(tree.dot(x, x), 1)) / norm
 
 
 def _cosine(state: PaceState, gradient: Tree, norm: Array) -> Array:

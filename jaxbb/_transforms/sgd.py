@@ -12,7 +12,7 @@ from jaxbb import _tree as tree
 from jaxbb._core.machine.secant import clamp_step
 from jaxbb._inputs import explains_keywords
 from jaxbb._transforms import contract
-from jaxbb._transforms.pacing import PaceState, init_pace, pace
+from jaxbb._transforms.pacing import PaceState, init_pace, longest_step, pace
 from jaxbb._tree import Tree
 from jaxbb.rules._base import usable
 
@@ -32,6 +32,7 @@ class SgdBBState(NamedTuple):
     epochs: Array  # how many were done before it
     round_start: Tree  # the parameters then
     step_sum: Array  # the sum of this round's step lengths so far
+    peak_norm: Array  # of the gradients that they followed
     last_drift: Tree  # how far the last round moved the parameters
     last_step_sum: Array
     last_mean_step: Array
@@ -81,7 +82,7 @@ def sgd_bb(
         x = contract.prepare_params("jaxbb.sgd_bb", params)
         zero, drift = jnp.zeros((), tree.scalar_dtype(x)), tree.zeros_like(x)
         first, none = jnp.asarray(initial_step).astype(zero.dtype), jnp.int32(0)
-        state = SgdBBState(first, none, none, x, zero, drift, zero, zero, init_pace(x))
+        state = SgdBBState(first, none, none, x, zero, zero, drift, zero, zero, init_pace(x))
         return contract.unaliased(state)
 
     def update(
@@ -112,7 +113,10 @@ def _update(
     )
     update, paced = pace(state.pace, x, gradient, state.step_size)
     return update, state._replace(
-        position=state.position + 1, step_sum=state.step_sum + paced.step, pace=paced
+        position=state.position + 1,
+        step_sum=state.step_sum + paced.step,
+        peak_norm=jnp.maximum(state.peak_norm, paced.norm),
+        pace=paced,
     )
 
 
@@ -125,6 +129,8 @@ def _next_round(state: SgdBBState, x: Tree) -> SgdBBState:
     margin = _MARGIN * jnp.clip(measured / _EPOCHS_TO_FULL_MARGIN, 0, 1)
     # The BB step has the earlier length alone, which would leave odd and even rounds unconnected.
     step = jnp.sqrt(earlier) * jnp.sqrt(latest) / jnp.maximum(jnp.abs(1 + margin - overlap), 1e-4)
+    # Left to shorten only the steps of outliers, the guard would bias the answer.
+    step = jnp.minimum(step, longest_step(x, state.peak_norm))
     # Steps that rounding swallows leave nothing to measure.
     held = (tree.max_abs(drift) == 0) & (state.pace.norm > 0)
     step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
@@ -133,6 +139,7 @@ def _next_round(state: SgdBBState, x: Tree) -> SgdBBState:
         position=jnp.zeros_like(state.position),
         round_start=x,
         step_sum=jnp.zeros_like(state.step_sum),
+        peak_norm=jnp.zeros_like(state.peak_norm),
         last_drift=tree.cast_like(drift, x),
         last_step_sum=state.step_sum,
         last_mean_step=latest,

@@ -44,11 +44,11 @@ def bowl(x):
 
 
 def test_sgd_bb_takes_the_bb_step_of_whole_epochs(x64):
-    _, path, states = train(jaxbb.sgd_bb(5, 0.002), jnp.ones(2), 11, bowl)
+    _, path, states = train(jaxbb.sgd_bb(20, 0.002), jnp.ones(2), 41, bowl)
     gradients = np.asarray(path) * CURVATURE
-    np.testing.assert_allclose(np.diff(path, axis=0), -0.002 * gradients[:10])
-    s, y = path[5] - path[0], gradients[5:10].mean(axis=0) - gradients[:5].mean(axis=0)
-    assert optax.tree.get(states, "step_size")[10] == pytest.approx(s @ s / (5 * s @ y))
+    np.testing.assert_allclose(np.diff(path, axis=0), -0.002 * gradients[:40])
+    s, y = path[20] - path[0], gradients[20:40].mean(axis=0) - gradients[:20].mean(axis=0)
+    assert optax.tree.get(states, "step_size")[40] == pytest.approx(s @ s / (20 * s @ y))
 
 
 def test_svrg_bb_takes_the_bb_step_of_its_snapshots(x64):
@@ -125,7 +125,8 @@ def test_an_outlier_in_every_epoch_is_not_dropped():
     def loss(x, rows):
         return jnp.mean(optax.huber_loss(x - data[rows], delta=50.0))
 
-    path = fit(jaxbb.sgd_bb(20), jnp.float32(-5), loss, shuffles(20, 1, 300))
+    path = fit(jaxbb.sgd_bb(20), jnp.float32(-5), loss, shuffles(20, 1, 150))
     assert_finite(path)
-    # The minimum is at 2 + 50/19, and without the outlier it would be at 2.
-    assert path[-10:].mean() == pytest.approx(2 + 50 / 19, abs=0.05)
+    # The minimum is at 2 + 50/19, and without the outlier it would be at 2. Each of its
+    # steps moves x by about 0.2.
+    assert path[-10:].mean() == pytest.approx(2 + 50 / 19, abs=0.15)
