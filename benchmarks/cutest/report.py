@@ -22,6 +22,7 @@ def write():
     }
     _solved_table(groups, survey, runs)
     _cost_table(groups, survey, runs, times)
+    _compare_values(names, runs)
     _status_table(runs)
     print("Left out:\n")
     for name, record in survey.items():
@@ -72,6 +73,19 @@ def _cost_table(groups, survey, runs, times):
         "Speed / optax's",
     ]
     harness.table(["Where both solve (count)", *header], (row(*group) for group in groups.items()))
+
+
+def _compare_values(names, runs):
+    """A stationary point may be a poor one, so this counts who ends clearly lower."""
+    pairs = [(runs["jaxbb"][name], runs["scipy"][name]) for name in names]
+    ours, theirs = np.reshape(
+        [(a["value"], b["value"]) for a, b in pairs if a["solved"] and b["solved"]], (-1, 2)
+    ).T
+    apart = ~np.isclose(ours, theirs, rtol=0.01, atol=1e-3)
+    print(
+        f"Where both solve, the values differ by over 1% and 0.001 on {apart.sum()} problems; "
+        f"jaxbb's is the lower on {(apart & (ours < theirs)).sum()}.\n"
+    )
 
 
 def _status_table(runs):

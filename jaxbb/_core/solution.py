@@ -142,6 +142,9 @@ class Solution:
             cure = f" Use {_FIELDS[name]!r}." if name in _FIELDS else ""
             raise AttributeError(f"Solution has no attribute {name!r}.{cure}")
 
+        def __iter__(self) -> Any:
+            raise TypeError("A Solution cannot be unpacked. Read sol.x, sol.value and sol.success.")
+
     def __repr__(self) -> str:
         if is_traced(self) or not _readable(self.status):
             fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

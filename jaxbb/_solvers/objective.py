@@ -54,7 +54,8 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
             "(value, aux), or value_and_grad=True if it is (value, gradient)."
         )
     if not is_numeric(value):
-        raise TypeError(f"fun must return a scalar, but it returned {value!r}.")
+        cure = " Is its `return` missing?" if value is None else ""
+        raise TypeError(f"fun must return a scalar, but it returned {value!r}.{cure}")
     if jnp.shape(value):
         raise TypeError(
             f"fun must return a scalar, but it returned an array of shape {jnp.shape(value)}. Sum "

@@ -104,3 +104,8 @@ def test_a_field_by_the_name_that_another_library_gives_it():
     for name, field in [("fun", "value"), ("params", "x"), ("nit", "num_steps")]:
         with pytest.raises(AttributeError, match=f"Use '{field}'"):
             getattr(solution, name)
+
+
+def test_unpacking_a_solution_names_its_fields():
+    with pytest.raises(TypeError, match=r"sol\.x"):
+        _params, _state = jaxbb.minimize(bowl, X)
