@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 
 import jaxbb
 from benchmarks import harness, peers, problems
@@ -11,21 +10,18 @@ from benchmarks import harness, peers, problems
 SOLVERS = {"jaxbb": peers.jaxbb_default, **peers.JAX_PEERS}
 
 
-def compile_solver(solve, problem):
-    """The seconds from a cold trace to an executable, and that executable."""
-
-    def build():
-        jax.clear_caches()
-        return harness.compiled(
-            lambda x0, args: solve(problem.fun, x0, args, problem.tol), problem.x0, problem.args
-        )
-
-    return harness.timed(build)
+def build(solve, problem):
+    """An executable, from a cold trace."""
+    jax.clear_caches()
+    return harness.compiled(
+        lambda x0, args: solve(problem.fun, x0, args, problem.tol), problem.x0, problem.args
+    )
 
 
 def measure(problem):
     """For each solver, its compile time, and its run time if its answer passes the test."""
-    built = {name: compile_solver(solve, problem) for name, solve in SOLVERS.items()}
+    builds = {name: functools.partial(build, solve, problem) for name, solve in SOLVERS.items()}
+    built = harness.race(builds, rounds=3, seconds=10)
     runs = {name: run for name, (_, run) in built.items()}
     scipy_run = peers.scipy_lbfgsb(problem.fun, problem.x0, problem.args, problem.tol)
     runs["SciPy"] = lambda: scipy_run().x.reshape(problem.x0.shape)
@@ -63,7 +59,7 @@ def vectors_used(function, *arguments):
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / arguments[0].nbytes
 
 
-def scaling(evaluations=20):
+def scaling(evaluations=40):
     print("## From a million unknowns to ten million\n")
     rows = []
     for n in (10**6, 10**7):
@@ -102,8 +98,6 @@ def scaling(evaluations=20):
 
 def main():
     harness.start("Large unconstrained problems")
-    jnp.zeros(1).block_until_ready()
-    compile_solver(peers.jaxbb_default, problems.rosenbrock())  # the compiler's own start-up
     cheap = [
         problems.denoising,
         problems.inpainting,

@@ -84,7 +84,15 @@ def axpy(factor: ArrayLike, x: Tree, y: Tree) -> Tree:
 
 def where(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     """All of ``a`` or all of ``b``."""
-    return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
+
+    def select(p: Array, q: Array) -> Array:
+        # One may be whole on every device while the other is split, which a select refuses.
+        placed = explicit_sharding(p), explicit_sharding(q)
+        if placed.count(None) == 1 and jnp.shape(p) == jnp.shape(q):
+            p, q = jax.reshard((p, q), placed[0] or placed[1])
+        return jnp.where(condition, p, q)
+
+    return jax.tree.map(lambda p, q: p if p is q else select(p, q), a, b)
 
 
 def _combine(operation: Callable, parts: Iterable[Array], dtype: np.dtype) -> Array:

@@ -28,7 +28,9 @@ def interface():
             elif member is jaxbb.Solution:
                 yield from (f"{path}.{field.name}" for field in dataclasses.fields(member))
             elif member is jaxbb.rules.Rule:
-                yield from (f"{path}.{m}{signature(getattr(member, m))}" for m in ("init", "update"))
+                yield from (
+                    f"{path}.{m}{signature(getattr(member, m))}" for m in ("init", "update")
+                )
             else:
                 yield path if inspect.ismodule(member) else path + signature(member)
     for method in ("init", "step", "done", "result"):

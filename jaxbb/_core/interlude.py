@@ -26,6 +26,6 @@ def interlude(needed: Array, change: Callable[[T, Any], T], state: T, inputs: An
         return sharding.spread_like((~pending, changed), carry)
 
     start = needed, state
-    if sharding.is_manual():
+    if sharding.is_manual() or sharding.sharded_axes((state, inputs)):
         start = sharding.spread_like(start, trace(once, start).output_types())
     return lax.while_loop(lambda carry: carry[0], once, start)[1]

@@ -94,7 +94,7 @@ def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed:
         return call(b)
     traced = trace(call, b)
     jaxpr, inputs = traced.jaxpr, [*traced.consts, *jax.tree.leaves(b)]
-    values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    values: dict[Any, Any] = dict(zip(jaxpr.invars, inputs, strict=True))
     for equation in jaxpr.eqns:
         results = [v.val if isinstance(v, Literal) else values[v] for v in equation.invars]
         if equation.primitive.name != "pvary":

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-from jax.interpreters.partial_eval import dce_jaxpr_consts
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbb._settings import is_numeric, settings, static
 
@@ -20,11 +20,11 @@ class Traced:
     """A function, as a pytree whose leaves are the arrays that it closes over."""
 
     consts: list[Any]
-    jaxpr: Jaxpr = static()
+    jaxpr: Jaxpr = static()  # it takes the constants first, and so holds no data itself
     out_tree: Any = static()
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.consts))(*jax.tree.leaves(args))
+        outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*self.consts, *jax.tree.leaves(args))
         # Constant outputs come back as Python scalars.
         return self.out_tree.unflatten(jnp.asarray(output) for output in outputs)
 
@@ -38,7 +38,10 @@ def trace(function: Callable, *examples: Any) -> Traced:
     `jax.closure_convert` would leave traced integers and keys behind; this keeps every constant.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, used, _ = dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals), True)
+    made, kept = closed.jaxpr, [False] * len(closed.consts) + [True] * len(closed.in_avals)
+    inputs, info = [*made.constvars, *made.invars], made.debug_info.with_unknown_names()
+    opened = Jaxpr([], inputs, made.outvars, made.eqns, made.effects, info)
+    jaxpr, used = dce_jaxpr(opened, [True] * len(made.outvars), kept)
     return Traced(list(itertools.compress(closed.consts, used)), jaxpr, jax.tree.structure(shapes))
 
 

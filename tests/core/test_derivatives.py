@@ -204,7 +204,9 @@ def softmax_fit(labels, x, **options):
 def test_a_flat_direction_that_does_not_matter(mode, dtype):
     """Two points and two features fit exactly, so the probabilities are the labels' shares."""
     with jax.enable_x64(dtype == "float64"):
-        labels, x = jnp.array([[1.0, 2, 3], [4, 1, 1]]), jnp.array([[1.0, 0.3], [0.2, 2.0]])
+        # No share is a half or a third, where some second derivatives would cancel to round-off.
+        labels = jnp.array([[1.0, 2.2, 3.9], [4.1, 1.3, 0.9]])
+        x = jnp.array([[1.0, 0.3], [0.2, 2.0]])
         found = jax.jit(mode(lambda labels: softmax_fit(labels, x)))(labels)
         expected = jax.jit(mode(lambda labels: labels / labels.sum(1, keepdims=True)))(labels)
     assert_allclose(found, expected, atol=1e-7 if dtype == "float64" else 1e-4)

@@ -51,7 +51,8 @@ def on_explicit_axes(run: Run, batch: Batch) -> list[Array]:
 def uses_devices(batch: Batch) -> bool:
     """Whether a problem's own work is spread over devices, by its types or by its code."""
     for function in batch.data:
-        if sharding.sharded_axes([variable.aval for variable in function.jaxpr.constvars]):
+        constants = function.jaxpr.invars[: len(function.consts)]
+        if sharding.sharded_axes([variable.aval for variable in constants]):
             return True
         for equation in sharding.equations(function.jaxpr):
             if equation.primitive.name in ("sharding_constraint", "shard_map"):

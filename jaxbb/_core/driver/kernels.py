@@ -79,7 +79,7 @@ def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
 
     def evaluate(*args: Any) -> Any:
         inputs = [*function.consts, *jax.tree.leaves(args)]
-        values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        values: dict[Any, Any] = dict(zip(jaxpr.invars, inputs, strict=True))
         for index, (small, equations) in enumerate(groups):
             later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
             part = _extract(jaxpr, equations, [*later, *jaxpr.outvars])

@@ -52,7 +52,7 @@ def bare(tree: Any) -> Any:
 def bare_function(function: Traced, mesh: AbstractMesh) -> Traced:
     """``function``, which was traced under ``mesh``, for bare constants and arguments."""
     jaxpr, count = function.jaxpr, len(function.consts)
-    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    types = [variable.aval for variable in jaxpr.invars]
     if mesh.empty and all(type_of(each).sharding.mesh.empty for each in types):
         return function
 
@@ -63,9 +63,4 @@ def bare_function(function: Traced, mesh: AbstractMesh) -> Traced:
         return bare(Traced(typed[:count], jaxpr, function.out_tree)(*typed[count:]))
 
     made = jax.make_jaxpr(call)(*(_retyped(each, _BARE) for each in types)).jaxpr
-    made = made.replace(
-        constvars=made.invars[:count],
-        invars=made.invars[count:],
-        debug_info=made.debug_info.with_unknown_names(),
-    )
     return Traced(function.consts, made, function.out_tree)

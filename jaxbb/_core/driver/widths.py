@@ -53,8 +53,8 @@ def _footprint(batch: Batch) -> tuple[int, int]:
     state = sum(map(_bytes, jax.tree.leaves(batch.data.init.output_types())))
 
     jaxpr = turn.data.jaxpr
-    flags = zip(jaxpr.constvars, jax.tree.leaves(turn.varies), strict=True)
-    per_lane = {*jaxpr.invars, *(variable for variable, varies in flags if any(varies))}
+    constants = zip(jaxpr.invars, jax.tree.leaves(turn.varies), strict=False)
+    per_lane = set(jaxpr.invars) - {variable for variable, varies in constants if not any(varies)}
     scratch = 0
     for equation in jaxpr.eqns:
         if any(isinstance(v, Var) and v in per_lane for v in equation.invars):
