@@ -7,8 +7,6 @@ import jax
 import jaxbb
 from benchmarks import harness, peers, problems
 
-SOLVERS = {"jaxbb": peers.jaxbb_default, **peers.JAX_PEERS}
-
 
 def build(solve, problem):
     """An executable, from a cold trace."""
@@ -18,9 +16,9 @@ def build(solve, problem):
     )
 
 
-def measure(problem):
+def measure(problem, solvers):
     """For each solver, its compile time, and its run time if its answer passes the test."""
-    builds = {name: functools.partial(build, solve, problem) for name, solve in SOLVERS.items()}
+    builds = {name: functools.partial(build, solve, problem) for name, solve in solvers.items()}
     built = harness.race(builds, rounds=3, seconds=10)
     runs = {name: run for name, (_, run) in built.items()}
     scipy_run = peers.scipy_lbfgsb(problem.fun, problem.x0, problem.args, problem.tol)
@@ -37,11 +35,12 @@ def lead(times, rivals):
     return min(times[name] for name in rivals if name in times) / times["jaxbb"]
 
 
-def compare(title, makers):
+def compare(title, makers, **options):
+    solvers = {"jaxbb": functools.partial(peers.jaxbb_default, **options), **peers.JAX_PEERS}
     print(f"## {title}\n")
-    names, rows, compiles, leads = [*SOLVERS, "SciPy"], [], [], []
+    names, rows, compiles, leads = [*solvers, "SciPy"], [], [], []
     for problem in (make() for make in makers):
-        compile_times, times = measure(problem)
+        compile_times, times = measure(problem, solvers)
         cells = [harness.milliseconds(times[n]) if n in times else "failed" for n in names]
         leads.append((lead(times, peers.JAX_PEERS), lead(times, ["SciPy"])))
         rows.append([problem.name, problem.x0.size, *cells, *(f"{r:.2f}x" for r in leads[-1])])
@@ -49,9 +48,9 @@ def compare(title, makers):
     means = [f"{harness.geometric_mean(column):.2f}x" for column in zip(*leads, strict=True)]
     rows.append(["Geometric mean", *[""] * (len(names) + 1), *means])
     harness.table(["Time, ms", "n", *names, "Lead on JAX peers", "Lead on SciPy"], rows)
-    mean = {name: harness.geometric_mean(c[name] for c in compiles) for name in SOLVERS}
+    mean = {name: harness.geometric_mean(c[name] for c in compiles) for name in solvers}
     row = [*(f"{s:.2f}" for s in mean.values()), f"{lead(mean, peers.JAX_PEERS):.2f}x"]
-    harness.table(["", *SOLVERS, "Lead"], [["Trace and compile, s", *row]])
+    harness.table(["", *solvers, "Lead"], [["Trace and compile, s", *row]])
 
 
 def vectors_used(function, *arguments):
@@ -105,7 +104,9 @@ def main():
         problems.double_well_chain,
     ]
     compare("Cheap gradients", cheap)
-    compare("Dear gradients and narrow valleys", [problems.dense_logistic, problems.rosenbrock])
+    hard = [problems.dense_logistic, problems.rosenbrock]
+    compare("Dear gradients and narrow valleys, by plain BB steps", hard, rule="bbq")
+    compare("The same by the default rule", hard)
     scaling()
 
 

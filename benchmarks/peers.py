@@ -33,8 +33,8 @@ def optimality(fun, x, args, bounds=None):
     return residual(x, jax.grad(fun)(x, *args), bounds)
 
 
-def jaxbb_default(fun, x0, args, tol, bounds=None):
-    return jaxbb.minimize(fun, x0, args, tol=tol, bounds=bounds, max_evals=MAX_STEPS).x
+def jaxbb_default(fun, x0, args, tol, **options):
+    return jaxbb.minimize(fun, x0, args, tol=tol, max_evals=MAX_STEPS, **options).x
 
 
 def optax_lbfgs_state(fun, x0, args, tol, max_evals=MAX_STEPS):

@@ -47,9 +47,9 @@ def overwrite(needed: Array, source: Callable[[Array], T], target: T, x: Tree) -
     def arrays(values: T) -> T:
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, values)
 
-    pending, written = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (~carry[0], tree.where(carry[0], arrays(source(carry[0])), carry[1])),
-        (needed, arrays(target)),
-    )
+    def write(carry: tuple[Array, T]) -> tuple[Array, T]:
+        now, old = carry
+        return jnp.zeros_like(now), tree.where(now, arrays(source(now)), old)
+
+    pending, written = lax.while_loop(lambda carry: carry[0], write, (needed, arrays(target)))
     return jax.tree.map(lambda a, b: b if a.ndim else a, selected, written), ~pending

@@ -8,13 +8,15 @@ from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
 from jaxbb._core.derivatives.implicit import with_derivatives
-from jaxbb._core.derivatives.stationarity import make_stationarity
+from jaxbb._core.derivatives.stationarity import make_stationarity, with_learnt_scales
 from jaxbb._core.driver.drive import drive
+from jaxbb._core.minima.descent import DescentState
 from jaxbb._core.solution import Solution
 from jaxbb._core.tracing import call_compiled
 from jaxbb._solvers.problem import MinimizeOptions, descent_loop, make_options
 from jaxbb._tree import Tree
 from jaxbb.prox._resolve import check_prox
+from jaxbb.rules._deflected import learnt_diagonal
 
 
 @inputs.explains_keywords
@@ -125,8 +127,11 @@ def _solve(fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions) -> So
     evaluate = options.objective(fun, x0, args)
     descent = options.descent(x0, evaluate)
     loop = descent_loop(descent, evaluate, x0, options.run.callback)
-    solution, history = drive(loop, options.run.for_driver())
-    condition = make_stationarity(
-        evaluate, descent.machine.geometry, options.run.linear_solver(), x0
-    )
+
+    def finish(state: DescentState) -> tuple[Solution, Tree]:
+        return loop.finish(state), learnt_diagonal(state.machine.rule)
+
+    (solution, diagonal), history = drive(loop._replace(finish=finish), options.run.for_driver())
+    geometry = with_learnt_scales(descent.machine.geometry, diagonal)
+    condition = make_stationarity(evaluate, geometry, options.run.linear_solver(), x0)
     return with_derivatives(dataclasses.replace(solution, history=history), condition, x0)

@@ -88,6 +88,12 @@ class deflected:
         return tree.scale(1 / state.short, direction)
 
 
+def learnt_diagonal(state: Any) -> Tree:
+    """The diagonal of a rule's memory; ``None`` if the rule learns none."""
+    learns = isinstance(state, DeflectedState)
+    return _diagonal(state.s_squares, state.y_squares) if learns else None
+
+
 def _accumulate(sums: Tree, kept: Array, uniform: Array, newest: Tree) -> Tree:
     squares = jax.tree.map(lambda v: jnp.abs(v) ** 2 + uniform.astype(v.real.dtype), newest)
     return tree.axpy(kept, sums, squares)

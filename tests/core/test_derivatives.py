@@ -234,3 +234,15 @@ def test_memory_does_not_grow_with_the_steps():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(10**6) < 40 * 4 * 20_000
+
+
+def test_bad_scaling_that_the_default_rule_learns_does_not_hold_up_the_derivative(x64):
+    scales = np.logspace(0, 8, 200)
+
+    def total(t):
+        def fun(x):
+            return x @ (scales * x) / 2 - t @ x
+
+        return jaxbb.minimize(fun, 0 * t, derivative_max_evals=150).x.sum()
+
+    assert_allclose(jax.jit(jax.grad(total))(np.sqrt(scales)), 1 / scales, rtol=1e-6)

@@ -72,6 +72,7 @@ def test_an_unfinished_solve_and_an_exhausted_linear_budget(mode, x64):
         sol = jaxbb.minimize(
             lambda x: x @ (scales * x) / 2 - t * x.sum(),
             np.zeros(20),
+            rule="bbq",
             max_evals=budget,
             derivative_max_evals=linear_budget,
             derivative_tol=linear_tol,

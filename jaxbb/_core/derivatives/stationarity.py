@@ -1,6 +1,7 @@
 """The condition that defines a minimizer, ``x = prox(x - t grad f(x))``, and its linearization."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxbb._core import sharding
 from jaxbb._core.derivatives.forward_mode import with_forward_mode
 from jaxbb._core.derivatives.implicit import Outputs, Perturbation
 from jaxbb._core.derivatives.krylov import LinearSolver, Operator, conjugate_residuals, invert
-from jaxbb._core.machine.geometry import Geometry
+from jaxbb._core.machine.geometry import Geometry, make_geometry
 from jaxbb._core.tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._core.tracing import Traced, trace
 from jaxbb._tree import Tree
@@ -65,6 +66,8 @@ class Stationarity(NamedTuple):
         return tree.max_abs(moved) <= loose_tolerance(x) * jnp.maximum(tree.max_abs(x), LEAST_SCALE)
 
     def tangents(self, x: Tree, change: Perturbation) -> tuple[Outputs, Array]:
+        # JAX fails on a linear solve in which nothing but the method's own data has a tangent.
+        self = self._replace(precondition=lax.stop_gradient(self.precondition))
         gradient, hessian = self._linearize(x)
         step = lax.stop_gradient(_natural_step(x, gradient, hessian))
 
@@ -150,6 +153,21 @@ def make_stationarity(
         )
     precondition = None if geometry.precondition is None else trace(geometry.precondition, x)
     return Stationarity(evaluate, term, precondition, solver)
+
+
+def with_learnt_scales(geometry: Geometry, diagonal: Tree) -> Geometry:
+    """Bad scaling that a solve got past by learning a diagonal must not hold up its derivative.
+
+    Entries typically within a factor of 3 of their mean are mostly noise, and would do harm.
+    """
+    if diagonal is None:
+        return geometry
+    logs, count = jax.tree.map(jnp.log, diagonal), tree.count(diagonal)
+    mean = tree.total(logs) / count
+    logs = jax.tree.map(lambda leaf: leaf - mean.astype(leaf.dtype), logs)
+    uneven = tree.dot(logs, logs) > count * math.log(3) ** 2
+    scales = jax.tree.map(lambda leaf: jnp.where(uneven, jnp.exp(leaf), 1), logs)
+    return make_geometry(geometry.prox, scales, diagonal)
 
 
 def _probe(x: Tree) -> Tree:

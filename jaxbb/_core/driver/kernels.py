@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core.primitives import copy_p
 
 from jaxbb._core import sharding
 from jaxbb._core.tracing import Traced
@@ -60,7 +61,7 @@ def as_one_kernel(function: Callable, *operands: Any) -> Any:
     """``function(*operands)``, which must close over no traced array."""
 
     def run(*operands: Any) -> Any:
-        return function(*operands), jax.tree.map(jnp.copy, operands)
+        return function(*operands), jax.tree.map(copy_p.bind, operands)
 
     # The emitter aborts on an operand that nothing reads. Returning each one, at no cost, keeps it
     # read whatever XLA simplifies, and the barrier keeps XLA from putting a constant in its place.
