@@ -9,7 +9,7 @@ from jax.extend.core import Var
 from jaxbb._core.driver.batch import Batch
 
 # A CPU pool should fit in the cache; an accelerator wants all the work it can hold.
-_CACHE_BYTES = 2**23
+_CACHE_BYTES = 2**22
 _CPU_LANES = 1024
 _ACCELERATOR_BYTES = 2**30
 # Lanes read a shared array once between them, as a matrix product. For a large one, that is worth
