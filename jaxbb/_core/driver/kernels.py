@@ -65,7 +65,11 @@ def as_one_kernel(function: Callable, *operands: Any) -> Any:
 
     # The emitter aborts on an operand that nothing reads. Returning each one, at no cost, keeps it
     # read whatever XLA simplifies, and the barrier keeps XLA from putting a constant in its place.
-    results, structure = jax.tree.flatten(jax.jit(run)(*lax.optimization_barrier(operands))[0])
+    if sharding.is_manual():  # where one barrier would make all its operands vary alike
+        operands = jax.tree.map(lax.optimization_barrier, operands)
+    else:
+        operands = lax.optimization_barrier(operands)
+    results, structure = jax.tree.flatten(jax.jit(run)(*operands)[0])
     # The hint is moved from a result to the call that made it.
     results[:1] = set_xla_metadata(results[:1], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, results)
