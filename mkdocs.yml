@@ -1,6 +1,7 @@
 site_name: jaxbb
 site_description: Barzilai-Borwein gradient methods for JAX
 strict: true
+exclude_docs: "*.py*"
 theme:
   name: material
   font: false
@@ -23,6 +24,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             filters: ["!^_"]
+            extensions: [docs/settings_extension.py]
 nav:
   - Getting started: index.md
   - Choosing a method: choosing.md

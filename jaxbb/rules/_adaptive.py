@@ -18,7 +18,7 @@ def _remember_short(shorts: Array, pair: Secant) -> Array:
 
 @settings
 class abbmin:
-    """The least recent short step, or the long step (Frassoldati, Zanni and Zanghirati 2008).
+    """The least of the recent short steps, or the long one (Frassoldati et al. 2008).
 
     Args:
         threshold: The long step is taken unless ``short / long`` is below this.
