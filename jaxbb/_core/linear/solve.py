@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._core import lazy
-from jaxbb._core.derivatives.krylov import Operator
 from jaxbb._core.driver.loop import Loop
 from jaxbb._core.driver.reporting import consult
 from jaxbb._core.interlude import interlude
@@ -27,7 +26,11 @@ from jaxbb.rules._base import count_steps
 
 
 def linear_loop(
-    refinement: Refinement, operator: Operator, x0: Tree, callback: Callable | None, logs: bool
+    refinement: Refinement,
+    operator: Callable[[Tree], Tree],
+    x0: Tree,
+    callback: Callable | None,
+    logs: bool,
 ) -> Loop:
     """Unless it ``logs``, a turn saves the pass over memory that its entry would take."""
 
