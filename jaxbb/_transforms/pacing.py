@@ -13,6 +13,7 @@ from jaxbb import _tree as tree
 from jaxbb._core.machine.secant import clamp_step
 from jaxbb._transforms.contract import as_update
 from jaxbb._tree import Tree
+from jaxbb.rules._base import usable
 
 # No step is longer than this share of max(|x|, 1): a longer one saturates a network for good.
 _LONGEST = 0.1
@@ -71,6 +72,14 @@ def pace(state: PaceState, x: Tree, gradient: Tree, wanted: Array) -> tuple[Tree
 def longest_step(x: Tree, norm: Array) -> Array:
     """The longest ``t`` that the guard allows along a gradient of this norm."""
     return _LONGEST * jnp.sqrt(jnp.maximum(tree.dot(x, x), 1)) / norm
+
+
+def next_step_size(state: PaceState, measured: Array, current: Array, unmoved: Array) -> Array:
+    """The length to aim for next: the ``measured`` one, or the ``current`` if that is unusable."""
+    # Steps that rounding swallows leave nothing to measure.
+    held = unmoved & (state.norm > 0)
+    step = jnp.where(usable(measured), measured, current)
+    return clamp_step(jnp.where(held, 10 * state.step, step))
 
 
 def _cosine(state: PaceState, gradient: Tree, norm: Array) -> Array:

@@ -9,12 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._core.machine.secant import clamp_step
 from jaxbb._inputs import explains_keywords
 from jaxbb._transforms import contract
-from jaxbb._transforms.pacing import PaceState, init_pace, longest_step, pace
+from jaxbb._transforms.pacing import PaceState, init_pace, longest_step, next_step_size, pace
 from jaxbb._tree import Tree
-from jaxbb.rules._base import usable
 
 # SGD does best somewhat below the BB step, where rounds still agree by this much.
 _MARGIN = 0.2
@@ -131,11 +129,8 @@ def _next_round(state: SgdBBState, x: Tree) -> SgdBBState:
     step = jnp.sqrt(earlier) * jnp.sqrt(latest) / jnp.maximum(jnp.abs(1 + margin - overlap), 1e-4)
     # Left to shorten only the steps of outliers, the guard would bias the answer.
     step = jnp.minimum(step, longest_step(x, state.peak_norm))
-    # Steps that rounding swallows leave nothing to measure.
-    held = (tree.max_abs(drift) == 0) & (state.pace.norm > 0)
-    step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
     return state._replace(
-        step_size=clamp_step(step),
+        step_size=next_step_size(state.pace, step, state.step_size, tree.max_abs(drift) == 0),
         position=jnp.zeros_like(state.position),
         round_start=x,
         step_sum=jnp.zeros_like(state.step_sum),

@@ -9,10 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._core.machine.secant import clamp_step
 from jaxbb._inputs import explains_keywords
 from jaxbb._transforms import contract
-from jaxbb._transforms.pacing import PaceState, init_pace, pace
+from jaxbb._transforms.pacing import PaceState, init_pace, next_step_size, pace
 from jaxbb._tree import Tree
 from jaxbb.rules._base import usable
 
@@ -148,8 +147,9 @@ def _update(
 def _add_pair(
     old: BatchCurvature, s: Tree, y: Tree, gradient: Tree, at_snapshot: Array, length: Array
 ) -> BatchCurvature:
-    sy, yy = tree.cast_like((jnp.abs(tree.dot(s, y)), tree.dot(y, y)), (old.sy, old.yy))
-    agree = tree.dot(y, y) <= tree.epsilon(gradient) * tree.dot(gradient, gradient)
+    yy = tree.dot(y, y)
+    agree = yy <= tree.epsilon(gradient) * tree.dot(gradient, gradient)
+    sy, yy = tree.cast_like((jnp.abs(tree.dot(s, y)), yy), (old.sy, old.yy))
     trusted, kept = jnp.where(at_snapshot, agree, old.trusted), 1 - 1 / length
     sums = kept * old.sy + sy, kept * old.yy + yy
     sy, yy = tree.where(jnp.isfinite(sum(sums)), sums, (old.sy, old.yy))
@@ -160,9 +160,6 @@ def _next_epoch(state: SvrgBBState, x: Tree, full: Tree, length: Array) -> SvrgB
     full = tree.cast_like(full, x)
     s, y = tree.subtract(x, state.snapshot), tree.subtract(full, state.snapshot_gradient)
     ss, sy = tree.dot(s, s), tree.dot(s, y)
-    step = ss / (length * jnp.abs(sy))
-    # Steps that rounding swallows leave nothing to measure.
-    held = (ss == 0) & (state.pace.norm > 0)
-    step = jnp.where(held, 10 * state.pace.step, jnp.where(usable(step), step, state.step_size))
-    moved = state._replace(step_size=clamp_step(step), snapshot=x, snapshot_gradient=full)
+    step = next_step_size(state.pace, ss / (length * jnp.abs(sy)), state.step_size, ss == 0)
+    moved = state._replace(step_size=step, snapshot=x, snapshot_gradient=full)
     return tree.where(jnp.isfinite(sy), moved, state)._replace(position=jnp.int32(0))

@@ -1,10 +1,5 @@
 """Each transformation fits a line through flax and equinox, and trains sharded parameters."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +9,7 @@ import pytest
 from flax import linen, nnx
 from flax.training.train_state import TrainState
 
+from tests.core.test_sharding import output_of, python
 from tests.transforms.loops import FACTORIES
 
 X, Y = np.float32([[0], [1], [2]]), np.float32([[1], [3], [5]])
@@ -86,9 +82,5 @@ def test_equinox_model_with_leaves_that_are_not_arrays(optimizer):
 
 def test_sharded_parameters():
     # The number of devices is fixed when JAX starts.
-    subprocess.run(
-        [sys.executable, "-m", "tests.transforms.sharded"],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
-        cwd=Path(__file__).parents[2],
-        check=True,
-    )
+    with python("tests.transforms.sharded", devices=4) as process:
+        output_of(process)

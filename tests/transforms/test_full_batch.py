@@ -6,6 +6,7 @@ import pytest
 
 import jaxbb
 from jaxbb.rules._table import SECANT_RULES
+from tests.safeguards.test_safeguards import cycling
 from tests.transforms.loops import ANSWER, assert_close, assert_finite, loss, start, train
 
 
@@ -82,17 +83,6 @@ def test_the_default_step_is_memoryless_bfgs_in_the_metric_of_the_leaves(x64):
     inverse = short * v.T @ np.diag(metric) @ v + trust * np.outer(s, s) / (s @ y)
     assert abs(np.log(metric[0])) > 0.01
     np.testing.assert_allclose(x[7] - x[6], -inverse @ hessian @ x[6], rtol=1e-9)
-
-
-def cycling(x):
-    """Plain BB cycles on this strongly convex function (Burdakov, Dai and Huang 2019)."""
-    root = 5**0.5
-
-    def inner(x):
-        return (3 * root + 8) / 8 * x**2 - (5 * root + 11) / 128 * x**4
-
-    u = jnp.abs(x) - (root - 1)
-    return jnp.where(u <= 0, inner(x), u**2 / 4 + (root + 1) * u + inner(root - 1))
 
 
 # Each is least at 0, and makes the secant method cycle, run away or overflow.

@@ -38,6 +38,7 @@ _IN_A_SOLVE = _PLAIN | {
 }
 # fmt: on
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
+_SOLVE_DTYPES = _DTYPES | {jnp.dtype("uint8"), jnp.dtype("uint32")}
 _SHORT = 32
 # XLA hands sums from this length on to a library, which one kernel cannot call.
 _LIBRARY_SUM = 4096
@@ -126,8 +127,7 @@ def _is_small(equation: JaxprEqn, short: int) -> bool:
 def _suits_a_solve(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
-    dtypes = _DTYPES | {jnp.dtype("uint8"), jnp.dtype("uint32")}
-    if name not in _IN_A_SOLVE or not all(_fits(t, _SMALL_ARRAY, dtypes) for t in types):
+    if name not in _IN_A_SOLVE or not all(_fits(t, _SMALL_ARRAY, _SOLVE_DTYPES) for t in types):
         return False
     if name == "dot_general":
         # Products of two matrices go to a library too, and those of two vectors become sums.

@@ -51,8 +51,7 @@ def bare(tree: Any) -> Any:
 
 def bare_function(function: Traced, mesh: AbstractMesh) -> Traced:
     """``function``, which was traced under ``mesh``, for bare constants and arguments."""
-    jaxpr, count = function.jaxpr, len(function.consts)
-    types = [variable.aval for variable in jaxpr.invars]
+    types = [variable.aval for variable in function.jaxpr.invars]
     if mesh.empty and all(type_of(each).sharding.mesh.empty for each in types):
         return function
 
@@ -60,7 +59,7 @@ def bare_function(function: Traced, mesh: AbstractMesh) -> Traced:
     @jax.jit
     def call(*arrays: Array) -> Any:
         typed = [retype(array, like) for array, like in zip(arrays, types, strict=True)]
-        return bare(Traced(typed[:count], jaxpr, function.out_tree)(*typed[count:]))
+        return bare(Traced([], function.jaxpr, function.out_tree)(*typed))
 
     made = jax.make_jaxpr(call)(*(_retyped(each, _BARE) for each in types)).jaxpr
     return Traced(function.consts, made, function.out_tree)
