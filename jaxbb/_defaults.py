@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxbb import _tree as tree
+from jaxbb._limits import check_memory, size_in_bytes
 from jaxbb._methods.geometry import Geometry
 from jaxbb._methods.proximal import ProximalStepper
 from jaxbb._methods.stepper import Stepper
@@ -166,6 +168,10 @@ def make_stepper(
         rule = constant(initial_step) if rule.step is None else rule
         initial_step = rule.step if initial_step is None else initial_step
     dtype = tree.scalar_dtype(x)
+    for kind, part in {"direction": direction, "rule": rule}.items():
+        needed = size_in_bytes(jax.eval_shape(part.init, tree.widen(x)))
+        cure = 'Choose one that keeps less, such as direction="lbfgs" with its default memory.'
+        check_memory(f"{kind}={type(part).__name__}", needed, x, cure)
     return (ProximalStepper if geometry.has_term and not plain else Stepper)(
         *cast_settings((direction, rule, safeguard), dtype),
         geometry,

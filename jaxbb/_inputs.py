@@ -1,18 +1,16 @@
 """Checks and conversions that every solver and transformation applies to what the user passed."""
 
-import contextlib
 import functools
 import inspect
 import numbers
-import re
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbb._conversions import as_numbers, overflows, unmasked
 from jaxbb._live import Keywords, Live
 from jaxbb._runtime.stand_ins import is_dynamic
 from jaxbb._settings import check_positive, check_values, is_numeric, look_up
@@ -20,9 +18,6 @@ from jaxbb._tree import Tree
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# Functions that have refused a list, and are spared that trace at later calls.
-_NEED_ARRAYS: weakref.WeakSet[Callable] = weakref.WeakSet()
 
 # What other optimizers call things, and what to write here.
 _CURES = {
@@ -82,8 +77,9 @@ def check_initial_step(initial_step: Any) -> Any:
 def prepare_precondition(precondition: Any, x0: Tree) -> Any:
     # A diagonal in the form of a model can be called too.
     if callable(precondition) and type(precondition) is not type(x0):
-        return Live(precondition)
+        return Live(precondition, "precondition")
     diagonal = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, precondition)
+    diagonal = as_numbers(diagonal, "precondition")
     expected = "a function, or a diagonal whose entries are positive and finite"
     check_values("precondition", diagonal, lambda v: (v > 0) & (v < np.inf), expected)
     return diagonal
@@ -101,7 +97,18 @@ def prepare_args(args: Any, kwargs: Any = None) -> tuple:
     args = tuple(_weak_int(arg) if type(arg) is int else arg for arg in args)
     if kwargs:
         args += (Keywords(dict(zip(kwargs, prepare_args(tuple(kwargs.values())), strict=True))),)
-    return jax.tree.map(lambda leaf: leaf if is_dynamic(leaf) else Live(leaf), args)
+    return jax.tree.map(_as_data, args)
+
+
+def _as_data(leaf: Any) -> Any:
+    if not is_dynamic(leaf := unmasked(leaf, "args")):
+        return Live(leaf)
+    if overflows(leaf):
+        raise ValueError(
+            "args holds integers that do not fit in JAX's 32 bits, and would wrap around. Pass "
+            'them as floats, or set jax.config.update("jax_enable_x64", True).'
+        )
+    return leaf
 
 
 def _weak_int(value: int) -> Any:
@@ -123,7 +130,7 @@ def prepare_start(x0: Any, name: str = "x0") -> Tree:
             return leaf
         return leaf.astype(jnp.result_type(float))
 
-    x0 = jax.tree_util.tree_map_with_path(prepare, x0)
+    x0 = jax.tree_util.tree_map_with_path(prepare, as_numbers(x0, name))
     if not any(np.size(leaf) for leaf in jax.tree.leaves(x0)):
         raise ValueError(f"{name} holds no numbers, so there is nothing to solve for: {x0!r}.")
     return x0
@@ -134,46 +141,13 @@ def strengthen(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x)
 
 
-def as_list_or_array(solve: Callable[[Tree], T], x0: Any, fun: Any = None) -> T:
+def as_list_or_array(solve: Callable[[Tree], T], x0: Any) -> T:
     """A list or tuple of numbers is a pytree, and stays one unless the function needs an array."""
     if type(x0) not in (list, tuple) or not all(
         isinstance(v, numbers.Number) for v in jax.tree.leaves(x0)
     ):
         return solve(x0)
-    function = getattr(fun, "__func__", fun)
-    plain = inspect.isfunction(function)
-    if plain and function in _NEED_ARRAYS:
-        with contextlib.suppress(TypeError, AttributeError, ValueError):
-            return solve(np.asarray(x0))
-    with contextlib.suppress(TypeError, AttributeError):
-        return solve(x0)
-    result = solve(np.asarray(x0))
-    if plain:
-        _NEED_ARRAYS.add(function)
-    return result
-
-
-@contextlib.contextmanager
-def explaining_tracer_errors(name: str = "fun") -> Iterator[None]:
-    """Add the cure to the errors of a function that JAX cannot trace."""
     try:
-        yield
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note(
-            f"jaxbb: {name} handed a traced array to NumPy. Write it with jax.numpy; or, to "
-            "minimize a NumPy function as it is, call "
-            "scipy.optimize.minimize(fun, x0, method=jaxbb.scipy_method)."
-        )
-        raise
-    except (TypeError, IndexError) as error:
-        if re.search("concrete|Tracer", f"{type(error).__name__} {error}"):
-            error.add_note(
-                f"jaxbb: {name} needs a concrete value, but x and the numbers in args are traced. "
-                "Use jnp.where for a Python `if` or a mask, jax.numpy for math and float(), and "
-                "close over any int that sets a shape instead of passing it in args."
-            )
-        elif "positional argument" in str(error):
-            error.add_note(
-                f"jaxbb: {name} gets x first, as one array or pytree, and then each entry of args."
-            )
-        raise
+        return solve(x0)
+    except (TypeError, AttributeError):
+        return solve(np.asarray(x0))

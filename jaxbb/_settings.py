@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbb._conversions import as_numbers
+
 T = TypeVar("T")
 
 
@@ -22,6 +24,15 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def settings(cls: type[T]) -> type[T]:
     """Make ``cls`` a frozen dataclass and a pytree whose leaves are its traceable fields."""
+    if check := vars(cls).get("__post_init__"):  # then users fill it in
+
+        def convert_and_check(instance: T) -> None:
+            for name in traced:
+                label = f"{cls.__name__}'s {name}"
+                vars(instance)[name] = as_numbers(getattr(instance, name), label)
+            check(instance)
+
+        cls.__post_init__ = convert_and_check  # type: ignore[attr-defined]
     made: Any = dataclasses.dataclass(frozen=True)(cls)
     fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
     traced = [field.name for field in dataclasses.fields(made) if field.name not in fixed]

@@ -169,7 +169,7 @@ def spread(setting: Any, tree: Tree, name: str, default: float | None = None) ->
     """
     if setting is None or jax.tree_util.all_leaves([setting]):
         values: list[Any] = [default if setting is None else setting] * len(jax.tree.leaves(tree))
-    elif jax.tree_util.all_leaves([tree]) and isinstance(setting, list):
+    elif jax.tree_util.all_leaves([tree]) and isinstance(setting, list | tuple):
         entries = [default if entry is None else entry for entry in setting]
         values = [jnp.asarray(entries) if is_traced(entries) else np.asarray(entries)]
     else:

@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxbb import _tree as tree
 from jaxbb._derivatives.forward_mode import carries_change
 from jaxbb._runtime import sharding
+from jaxbb._runtime.batch import any_in_batch
 from jaxbb._runtime.internals import linear_solve
 from jaxbb._tree import Tree
 
@@ -76,10 +77,11 @@ def _borrow_in_batch(size: int, batched: list, solved: Array, data: Tree) -> tup
     keep = solved | ~solved.any()
 
     def fill(rows: Array, varies: bool) -> Array:
-        if not varies or not jnp.issubdtype(rows.dtype, jnp.inexact):
+        if not varies or jnp.issubdtype(rows.dtype, jax.dtypes.extended):
             return rows
         along = (slice(None),) + (None,) * (rows.ndim - 1)
-        borrowed = jnp.sum(jnp.where(donor[along], rows, 0), axis=0, keepdims=True)
+        borrowed = jnp.where(donor[along], rows, jnp.zeros_like(rows))
+        borrowed = jnp.sum(borrowed, axis=0, keepdims=True).astype(rows.dtype)
         return jnp.where(keep[along], rows, borrowed)
 
     return _borrow(solved.any(), jax.tree.map(fill, data, data_varies)), data_varies
@@ -96,3 +98,9 @@ def replace_failed(solved: Array, data: Tree) -> Tree:
 
 
 replace_failed.defjvp(lambda primals, tangents: (replace_failed(*primals), tangents[1]))
+
+
+def if_any_solved(solved: Array, tangents: list[Array]) -> list[Array]:
+    """Where all problems failed, none can lend its data. Their NaNs then stop here."""
+    some = any_in_batch(solved).astype("float32")
+    return [jnp.where(sharding.fill_like(some, t.real) > 0, t, 0) for t in tangents]

@@ -48,7 +48,7 @@ class DenseCondition(NamedTuple):
             d_held = jnp.where(at.free, 0, jnp.where(on_lower, d_lower, d_upper))
             on_kink = ~at.free & (at.slope == 0) & (at.columns > 0) & (bounds[0] < bounds[1])
             exists = ~jnp.any(on_kink)
-        hessian = jax.vmap(lambda w: jax.jvp(lambda x: slopes(self, x), (x,), (w,))[1])(basis)
+        hessian = self._hessian(x, basis)
         # Variables that the data do not determine have no vector in the basis.
         hessian += jnp.diag(jnp.all(basis == 0, axis=1).astype(x.dtype))
         inverse = jnp.linalg.inv(hessian.T)
@@ -59,6 +59,18 @@ class DenseCondition(NamedTuple):
         d_value = change.of(lambda c, x: c.evaluate(x)[0], (x, d_held))
         _, d_gradient, d_aux = change.of(lambda c, x: c.evaluate(x), (x, dx))
         return Outputs(dx, d_value, d_gradient, d_aux), exists
+
+    def _hessian(self, x: Array, basis: Array) -> Array:
+        """Gauss-Newton's part and the residuals' curvature, in the memory of a few Jacobians."""
+        residuals, loss = with_forward_mode(self.problem.residuals), self.problem.loss
+        r, columns = residuals(x)[0], _product(basis, self.linearize(x)[1])
+        (_, slopes), (_, curvatures) = jax.jvp(loss.value_and_slopes, (r,), (jnp.ones_like(r),))
+
+        def gradient(x: Array) -> Array:
+            return jax.vjp(residuals, x, has_aux=True)[1](slopes)[0]
+
+        bending = jax.vmap(lambda w: jax.jvp(gradient, (x,), (w,))[1])(basis)
+        return _product(columns * curvatures[None], columns.T) + _product(bending, basis.T)
 
     def linearize(self, x: Array) -> tuple[Array, Array, tuple[Array, Any]]:
         """The slope of the loss at each residual, the Jacobian's columns, the value and the aux."""

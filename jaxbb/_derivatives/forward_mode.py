@@ -17,7 +17,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxbb._limits import check_memory
 from jaxbb._runtime.internals import Traced, trace, uses
+from jaxbb._runtime.internals.jaxprs import derivative_or_refusal
 
 Flat = Callable[[list[Array]], list[Array]]
 Some = dict[int, Array]  # leaves by their position
@@ -31,8 +33,20 @@ def carries_change(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
 
 
-def lacks_reverse_mode(error: Exception) -> bool:
+def lacks_reverse_mode(error: Any) -> bool:
     return isinstance(error, ValueError) and "Reverse-mode differentiation" in str(error)
+
+
+def is_differentiable(function: Traced, x: Any) -> bool:
+    """Whether the first result of ``function(x)`` has a derivative in either mode."""
+
+    def differentiate(x: Any) -> Any:
+        if not uses(function, "custom_vjp_call"):
+            return jax.jvp(lambda x: function(x)[0], (x,), (x,))
+        result, pull = jax.vjp(lambda x: function(x)[0], x)
+        return pull(result)
+
+    return not isinstance(derivative_or_refusal(differentiate, x), Exception)
 
 
 def with_forward_mode(function: Traced) -> Callable:
@@ -63,11 +77,7 @@ def _is_reversible(flat: Flat, leaves: list[Array]) -> bool:
         floats, pull, _ = jax.vjp(_restrict(flat, leaves), _floats(leaves), has_aux=True)
         return pull(floats)
 
-    try:
-        jax.eval_shape(pull_back, list(map(jax.typeof, leaves)))
-    except Exception as error:
-        return not lacks_reverse_mode(error)
-    return True
+    return not lacks_reverse_mode(derivative_or_refusal(pull_back, list(map(jax.typeof, leaves))))
 
 
 def _floats(leaves: list[Any]) -> Some:
@@ -118,6 +128,9 @@ def _by_jacobian(
         def of_vector(v: Array) -> Array:
             return _as_real_vector(_restrict(flat, leaves)(unravel(v))[0])[0]
 
+        value = jax.eval_shape(of_vector, point)
+        cure = "JAX has only one mode for it: differentiate by fewer numbers, or use lax.scan."
+        check_memory("The Jacobian of fun", point.nbytes * value.size, (point, value), cure)
         if forward:
             return _on_basis(lambda v: jax.jvp(of_vector, (point,), (v,))[1], point).T, flat(leaves)
         value, pull = jax.vjp(of_vector, point)

@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.failures import nan_unless, replace_failed
+from jaxbb._derivatives.failures import if_any_solved, nan_unless, replace_failed
 from jaxbb._derivatives.forward_mode import carries_change
 from jaxbb._solution import Solution, Status, has_status
 from jaxbb._tree import Tree
@@ -83,12 +83,12 @@ def with_derivatives(solution: Solution, condition: Condition, x0: Tree) -> Solu
         change = Perturbation(
             lambda changed: rebuild(leaves, changed),
             [leaves[i] for i in moving],
-            [*moving.values()],
+            if_any_solved(solved, [*moving.values()]),
         )
         d_outputs, exists = rebuild(leaves, []).tangents(x, change)
         # The least value is smooth even where the point that has it is not.
-        d_value = nan_unless(solved, d_outputs.value, leaves, change.tangents)
-        d_outputs = nan_unless(solved & exists, d_outputs, leaves, change.tangents)
+        d_value = nan_unless(solved, d_outputs.value, leaves, [*moving.values()])
+        d_outputs = nan_unless(solved & exists, d_outputs, leaves, [*moving.values()])
         return outputs, d_outputs._replace(value=d_value)
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxbb._runtime.internals import size_in_bytes, type_of
+from jaxbb._limits import size_in_bytes
+from jaxbb._runtime.internals import type_of
 
 
 class Varies(tuple):
@@ -95,3 +97,12 @@ def explicit_split(batch: Batch) -> tuple[AbstractMesh, tuple]:
         for depth, axes in zip(varies.depths(), placed.spec, strict=False):
             split[depth] = split[depth] or axes
     return mesh, tuple(split)
+
+
+@custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """Whether ``flag`` holds for any problem, at every depth of `jax.vmap`."""
+    return flag
+
+
+any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(flags.any()), False))

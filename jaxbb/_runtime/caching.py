@@ -1,15 +1,13 @@
 """Compiling a solve once, and running it on the data as it is at each call.
 
-The user's functions are traced apart from the solver, which is cheap. The program is looked up by
-the form of those traces, and their numbers are its arguments. So it holds neither the functions nor
-their data. A `Snapshot` spares even the traces when nothing that they could read has changed.
+The user's functions are traced at each call, apart from the solver, which is cheap. The program is
+looked up by the form of those traces, and their numbers are its arguments. So it holds neither the
+functions nor their data, and nothing has to guess whether they have changed.
 """
 
-import collections
 import contextlib
 import contextvars
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,15 +16,12 @@ import jax.numpy as jnp
 
 from jaxbb._live import Live
 from jaxbb._runtime import debugging, reporting
-from jaxbb._runtime.internals import is_known
-from jaxbb._runtime.internals.fingerprints import Key
-from jaxbb._runtime.internals.hoisting import refresh_conversions, tracing_context, transformations
-from jaxbb._runtime.snapshot import Snapshot
-from jaxbb._runtime.stand_ins import Signature, StandIn, Unread, detach, is_dynamic, read
+from jaxbb._runtime.internals.fingerprints import Key, key_of_attributes
+from jaxbb._runtime.internals.jaxprs import detach, is_staged, is_transformed
+from jaxbb._runtime.stand_ins import Signature, StandIn, Unread, is_dynamic, read
 
 _MOST_PROGRAMS = 128
-_MOST_MEMOS = 512
-_LIVES = contextvars.ContextVar[list[Any]]("lives")
+_LIVES = contextvars.ContextVar[list[Live]]("lives")
 
 
 class _Call(NamedTuple):
@@ -34,19 +29,9 @@ class _Call(NamedTuple):
 
     function: Callable
     structure: Any
-    leaves: tuple  # an array's type, a live object's name, `Callback`, or a `Key` and a record
+    leaves: tuple  # an array's type, `Live`, `Callback`, or the keys of a leaf and its attributes
     bakes: bool  # whether scalars are compiled in, as they are for the rest of an outer jit
-    context: Any
-
-
-class _Memo(NamedTuple):
-    record: Any
-    program: Callable
-    data: list[Any]
-    watches: list[weakref.ref]
-
-
-_MEMOS = collections.OrderedDict[Any, _Memo]()
+    context: tuple  # the settings of JAX that change how the solver calls the functions
 
 
 def call_compiled(function: Callable, owner: Any, *arguments: Any) -> Any:
@@ -59,13 +44,13 @@ def call_compiled(function: Callable, owner: Any, *arguments: Any) -> Any:
     given = Live(owner) if callable(owner) else owner, *arguments
     structure: Any
     leaves, structure = jax.tree.flatten(mark_live(given))
-    traces = transformations() if is_known() else ["DynamicJaxprTrace"]
-    staged = "DynamicJaxprTrace" in traces
+    transformed = is_transformed()
+    staged = transformed and is_staged()
 
     def interpret() -> Any:
         return debugging.interpret(lambda: function(*structure.unflatten(map(_unwrap, leaves))))
 
-    if not traces and jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if not transformed and jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return interpret()
     if staged or not any(debugging.flags()):
         return _run(function, structure, leaves, staged)
@@ -74,7 +59,7 @@ def call_compiled(function: Callable, owner: Any, *arguments: Any) -> Any:
     try:
         debugging.check_result(result)
     except FloatingPointError:
-        if traces:
+        if transformed:
             raise
     else:
         return result
@@ -83,7 +68,12 @@ def call_compiled(function: Callable, owner: Any, *arguments: Any) -> Any:
 
 def mark_live(tree: Any) -> Any:
     """``tree`` with its functions marked. A part with an ``init`` is the solver's to look into."""
-    return jax.tree.map(lambda v: Live(v) if callable(v) and not hasattr(v, "init") else v, tree)
+
+    def mark(leaf: Any) -> Any:
+        is_function = callable(leaf) and not hasattr(leaf, "init")
+        return Live(leaf, getattr(leaf, "__name__", "a function")) if is_function else leaf
+
+    return jax.tree.map(mark, tree)
 
 
 def _unwrap(leaf: Any) -> Any:
@@ -95,11 +85,11 @@ def _unwrap(leaf: Any) -> Any:
 def _run(function: Callable, structure: Any, leaves: list[Any], staged: bool) -> Any:
     if staged:  # the program may then outlive this call, and must keep its callback
         leaves = [leaf.value if isinstance(leaf, reporting.Callback) else leaf for leaf in leaves]
-    context = tracing_context() if is_known() else None, debugging.flags()
+    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh(), debugging.flags()
     # A solve within an objective passes its scalars on, for the outer solve to hoist.
     bakes = staged and _LIVES.get(None) is None
     call = _Call(function, structure, tuple(map(_describe, leaves)), bakes, context)
-    lives = [leaf.value for leaf in leaves if isinstance(leaf, Live)]
+    lives = [leaf for leaf in leaves if isinstance(leaf, Live)]
     with contextlib.ExitStack() as stack:
         stack.callback(_LIVES.reset, _LIVES.set(lives))
         arrays = [
@@ -109,47 +99,31 @@ def _run(function: Callable, structure: Any, leaves: list[Any], staged: bool) ->
             for leaf in leaves
             if isinstance(leaf, reporting.Callback) or is_dynamic(leaf)
         ]
-        return _run_on(call, lives, arrays)
+        return _read_and_run(call, lives, arrays)
 
 
 def _describe(leaf: Any) -> Any:
-    if isinstance(leaf, Live):  # by name, for the solver's error messages
-        return getattr(leaf.value, "__name__", "<lambda>") if callable(leaf.value) else "<lambda>"
-    if isinstance(leaf, reporting.Callback):
-        return reporting.Callback
+    if isinstance(leaf, Live | reporting.Callback):
+        return type(leaf)
     if is_dynamic(leaf):
         return jax.typeof(leaf)
-    return Key(leaf), Snapshot(leaf).record if hasattr(leaf, "init") else None
+    return Key(leaf), key_of_attributes(leaf) if hasattr(leaf, "init") else None
 
 
-def _run_on(call: _Call, lives: list[Any], arrays: list[Any]) -> Any:
-    owners = [getattr(v, "__self__", v) if callable(v) else v for v in lives]
-    name, seen = (call, *map(id, owners[:1])), Snapshot([lives, _user_nodes(call.structure)])
-    memo = _MEMOS.get(name)
-    if memo is not None and seen.complete and memo.record == seen.record:
-        return _on_their_mesh(memo.program, arrays, memo.data)
-    if is_known():
-        refresh_conversions(seen.arrays)
-    code: Any = tuple(getattr(v, "__code__", type(v)) for v in lives if callable(v))
+def _read_and_run(call: _Call, lives: list[Live], arrays: list[Any]) -> Any:
+    code: Any = tuple(getattr(live.value, "__code__", type(live.value)) for live in lives)
     signatures = _signatures(call, code)
     reads = {signature: read(signature, lives, call.bakes) for signature in list(signatures)}
     while True:
-        forms = tuple((signature, found and found[0]) for signature, found in reads.items())
-        data = [found and found[1] for found in reads.values()]
-        # A function that only the solver can trace leaves its data in the program.
-        shared = all(form and form.key for _, form in forms)
+        forms = tuple((signature, form) for signature, (form, _) in reads.items())
+        shared = all(form.key is not None for _, form in forms)
         program = (_shared_program if shared else _program)(call, forms)
         try:
-            result = _on_their_mesh(program, arrays, data)
-            break
+            return _on_their_mesh(program, arrays, [data for _, data in reads.values()])
         except Unread as unread:
             signature = unread.args[0]
-        signatures[signature] = None
         reads[signature] = read(signature, lives, call.bakes)
-    # Taken again, since a function may count its own calls.
-    if seen.complete and (seen := Snapshot([lives, _user_nodes(call.structure)])).complete:
-        _remember(name, _Memo(seen.record, program, data, []), owners)
-    return result
+        signatures[signature] = None
 
 
 def _on_their_mesh(program: Callable, *operands: Any) -> Any:
@@ -167,26 +141,7 @@ def _on_their_mesh(program: Callable, *operands: Any) -> Any:
         return program(*jax.tree.map(place, operands))
 
 
-def _remember(name: Any, memo: _Memo, owners: list[Any]) -> None:
-    for owner in owners:
-        with contextlib.suppress(TypeError):
-            memo.watches.append(weakref.ref(owner, lambda _, memos=_MEMOS: memos.pop(name, None)))  # type: ignore[misc]
-    _MEMOS.pop(name, None)
-    _MEMOS[name] = memo
-    if len(_MEMOS) > _MOST_MEMOS:
-        _MEMOS.popitem(last=False)
-
-
-@functools.lru_cache(maxsize=_MOST_MEMOS)
-def _user_nodes(structure: Any) -> list[Any]:
-    """The classes of a user's pytrees, whose methods are code too, and their static fields."""
-    node = structure.node_data()
-    own = node is None or node[0].__module__.partition(".")[0] in ("builtins", "jaxbb")
-    inner = [found for child in structure.children() for found in _user_nodes(child)]
-    return inner if own else [node, *inner]
-
-
-@functools.lru_cache(maxsize=_MOST_MEMOS)
+@functools.lru_cache(maxsize=4 * _MOST_PROGRAMS)
 def _signatures(call: _Call, code: tuple) -> dict[Signature, None]:
     """How the solver calls the user's functions, which the first trace finds out."""
     return {}
@@ -194,11 +149,11 @@ def _signatures(call: _Call, code: tuple) -> dict[Signature, None]:
 
 def _program(call: _Call, forms: tuple) -> Callable:
     def solve(arrays: list[Any], data: list[Any]) -> Any:
-        calls = {key: form and (form, own) for (key, form), own in zip(forms, data, strict=True)}
+        calls = {key: (form, own) for (key, form), own in zip(forms, data, strict=True)}
         given, count, leaves = iter(arrays), 0, list[Any]()
         for kind in call.leaves:
-            if isinstance(kind, str):
-                leaves.append(StandIn(kind, count, calls, lambda index: _LIVES.get()[index]))
+            if kind is Live:
+                leaves.append(StandIn(count, calls, _LIVES.get))
                 count += 1
             elif kind is reporting.Callback:
                 leaves.append(reporting.Lent(next(given)))

@@ -10,17 +10,16 @@ from jax import Array, lax
 
 from jaxbb import _tree as tree
 from jaxbb._runtime import sharding
-from jaxbb._runtime.internals.fingerprints import outline
 from jaxbb._runtime.stand_ins import StandIn, is_dynamic
 
 
 def checksum(problem: Any, x: Any) -> Array:
     """Of the arrays and the functions in ``problem``."""
-    arrays, text = [], ""
+    arrays, text = list[Any](), ""
     for leaf in jax.tree.leaves(problem):
-        if isinstance(leaf, StandIn) and (traced := leaf.first_trace()) is not None:
-            arrays += traced.consts
-            text += outline(traced.jaxpr)
+        if isinstance(leaf, StandIn):
+            numbers, arithmetic = leaf.contents()
+            arrays, text = arrays + numbers, text + arithmetic
         elif is_dynamic(leaf):
             arrays.append(leaf)
     total = sharding.vary(jnp.uint32(zlib.crc32(text.encode())), sharding.varying_axes(x))

@@ -1,15 +1,18 @@
 """Running a loop: alone, or under `jax.vmap` as a pool of lanes on each device."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxbb._runtime import debugging, internals, schedule
+from jaxbb._limits import check_history
+from jaxbb._runtime import debugging
 from jaxbb._runtime.batch import Batch, Varies
+from jaxbb._runtime.internals.batching import run_batch
 from jaxbb._runtime.internals.jaxprs import has_checks
 from jaxbb._runtime.loop import (
     DriveOptions,
@@ -20,7 +23,6 @@ from jaxbb._runtime.loop import (
     run_alone,
     write_log,
 )
-from jaxbb._runtime.reporting import ProgressBar
 from jaxbb._solution import History
 
 
@@ -54,9 +56,11 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
 
     @custom_vmap
     def run(program: Program) -> tuple[Any, History | None]:
-        if not shape and (options.progress is not None or not internals.is_known()):
+        if shape and options.history_length:
+            check_history(options.history_length * math.prod(shape))
+        if not shape and options.progress is not None:
             return run_alone(program, options)
-        results = _run_batch(Batch(program, varies, shape), options)
+        results = run_batch(Batch(program, varies, shape), options)
         one = program.finish.output_types(), empty_log(program, (options.history_length,))
         return jax.tree.unflatten(jax.tree.structure(one), results)
 
@@ -67,16 +71,3 @@ def _runner(varies: Any, shape: tuple[int, ...], options: DriveOptions) -> Calla
         return results, jax.tree.map(lambda _: True, results)
 
     return run
-
-
-def _run_batch(batch: Batch, options: DriveOptions) -> list[Array]:
-    if internals.is_known():
-        from jaxbb._runtime.internals.batching import run_batch
-
-        return run_batch(batch, options)
-    # A pool moves rows about, which a type that holds a mesh would not allow.
-    if any(not jax.typeof(array).sharding.mesh.empty for array, _ in batch.leaves()):
-        return schedule.run_in_step(batch, options)
-    if options.progress is not None:
-        options = options._replace(progress=ProgressBar(batch.size))
-    return schedule.run_pooled(batch, [jax.default_backend()], options)

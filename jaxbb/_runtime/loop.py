@@ -14,7 +14,6 @@ from jaxbb._runtime.internals import (
     as_one_kernel,
     collectives,
     fits_one_kernel,
-    is_known,
     trace,
     with_scalar_kernels,
     zeros_of,
@@ -47,8 +46,9 @@ class DriveOptions(NamedTuple):
     history_length: int = 0
     progress: ProgressBar | None = None
     lanes: int | None = None
-    on_cpu: bool = True  # these two are known only when the loop is lowered
+    on_cpu: bool = True  # these three are known only when the loop is lowered
     one_device: bool = False
+    automatic: bool = False  # whether the compiler alone knows how the batch lies on the devices
 
 
 def compile_loop(loop: Loop) -> Program:
@@ -117,8 +117,6 @@ def run_alone(
 
 def for_platform(step: Traced, options: DriveOptions) -> Traced:
     """The same iteration, in the form that the platform runs fastest."""
-    if not is_known():
-        return step
     step = step if options.on_cpu else without_branches(step)
     # The partitioner would gather the operands of a variadic reduction.
     return with_merged_reductions(step, options.on_cpu) if options.one_device else step

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb._runtime import widths
-from jaxbb._runtime.batch import Batch, explicit_split
+from jaxbb._runtime.batch import Batch
 from jaxbb._runtime.internals import zeros_of
 from jaxbb._runtime.loop import DriveOptions, empty_log, is_one_kernel, run_alone
 from jaxbb._runtime.pool import run_in_pool, run_in_sequence
@@ -24,12 +24,14 @@ def run_pooled(batch: Batch, platforms: Sequence[str], options: DriveOptions) ->
     options = options._replace(on_cpu="cpu" in platforms)
     if not batch.shape:
         return jax.tree.leaves(run_alone(batch.data, options))
-    if jax.export.is_symbolic_dim(batch.size):
-        return run_in_step(batch, options)
     if batch.size == 0:
         zeros = jax.tree.leaves(zeros_of(batch.data.finish.output_types()))
         log = jax.tree.leaves(empty_log(batch.data, (options.history_length,)))
         return [jnp.broadcast_to(one, batch.shape + one.shape) for one in zeros + log]
+    # A pool would gather rows that the compiler has spread over automatic axes.
+    spread = options.automatic and options.lanes is None and options.progress is None
+    if spread or jax.export.is_symbolic_dim(batch.size):
+        return run_in_step(batch, options)
     if options.lanes is not None:
         chosen = widths.narrowing(options.lanes, batch.size, stages=2)
     elif options.on_cpu:
@@ -45,15 +47,6 @@ def run_pooled(batch: Batch, platforms: Sequence[str], options: DriveOptions) ->
 
 def run_in_step(batch: Batch, options: DriveOptions) -> list[Array]:
     """The same with a lane for every problem: no row moves, and all wait for the slowest."""
-    mesh, split = explicit_split(batch)
-    if any(split):
-        # Only on an unknown JAX. Over an explicit axis, vmap fails on the constants of a loop.
-        def place(array: Array, rows: tuple) -> Array:
-            spec = jax.P(*rows, *jax.typeof(array).sharding.spec[len(rows) :])
-            return jax.reshard(array, jax.NamedSharding(mesh, spec))
-
-        whole = batch.holding([place(a, (None,) * sum(varies)) for a, varies in batch.leaves()])
-        return [place(result, split) for result in run_in_step(whole, options)]
 
     def run(*arrays: Array) -> Any:
         program = batch.rebuild(arrays)

@@ -2,8 +2,9 @@
 
 import jax
 
+from jaxbb._limits import size_in_bytes
 from jaxbb._runtime.batch import Batch
-from jaxbb._runtime.internals import largest_intermediate, size_in_bytes, uses
+from jaxbb._runtime.internals import largest_intermediate, uses
 
 # A CPU pool should fit in the cache; an accelerator wants all the work it can hold.
 _CACHE_BYTES = 2**22
@@ -48,6 +49,6 @@ def _footprint(batch: Batch) -> tuple[int, int]:
     """Roughly the bytes that one lane works on, and the bytes that all lanes share."""
     step = batch.part(lambda program: program.step)
     own, shared = step.bytes_own_and_shared()
-    state = sum(map(size_in_bytes, jax.tree.leaves(batch.data.init.output_types())))
+    state = size_in_bytes(batch.data.init.output_types())
     scratch = largest_intermediate(step.data, [not any(v) for v in jax.tree.leaves(step.varies)])
     return own + state + 2 * scratch, shared

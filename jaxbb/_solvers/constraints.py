@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._derivatives.kkt import with_kkt_derivatives
-from jaxbb._inputs import explaining_tracer_errors
+from jaxbb._live import Live
 from jaxbb._methods.constrained.lagrangian import Constraints, Evaluation
 from jaxbb._methods.constrained.method import Constrained
 from jaxbb._methods.descent.method import Descent
@@ -89,7 +89,10 @@ def resolve_constraints(constraints: Any) -> tuple[Constraint, ...]:
                 "constraints must be a jaxbb.Constraint(fun, lower, upper) or a sequence of them, "
                 f"not {type(each).__name__}. jaxbb.scipy_method takes SciPy's objects and dicts."
             )
-    return found
+    return tuple(
+        dataclasses.replace(each, fun=Live(each.fun, _name(index, each.fun)))
+        for index, each in enumerate(found)
+    )
 
 
 def constrain(
@@ -97,11 +100,10 @@ def constrain(
 ) -> Constrained:
     """The method that runs ``descent``, which must need no Hessian, under the constraints."""
     x, dtype = descent.x0, tree.scalar_dtype(descent.x0)
-    names = [_name(index, each.fun) for index, each in enumerate(constraints)]
+    names = [getattr(each.fun, "name", "A constraint") for each in constraints]
 
     def value(constraint: Constraint, name: str, x: Tree) -> Tree:
-        with explaining_tracer_errors(name):
-            return _as_rows(constraint.fun(x, *args), name, dtype)
+        return _as_rows(constraint.fun(x, *args), name, dtype)
 
     traced = trace(lambda x: tuple(map(value, constraints, names, [x] * len(names))), x)
     rows = zeros_of(traced.output_types())

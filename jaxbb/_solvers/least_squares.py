@@ -21,9 +21,9 @@ from jaxbb._settings import check_positive, is_numeric, look_up, settings, stati
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import call_solver
 from jaxbb._solvers.options import RunOptions, make_run_options
-from jaxbb._solvers.residuals import trace_residuals
+from jaxbb._solvers.residuals import check_jacobian, trace_residuals
 from jaxbb._tree import Tree
-from jaxbb.prox._resolve import check_prox, resolve_prox
+from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 
 # A Jacobian is formed for a few unknowns at any size, and for more while it stays small.
 _FEW, _MOST, _MOST_ENTRIES = 16, 128, 2**24
@@ -111,6 +111,7 @@ def least_squares(
         None if matrix_free is None else bool(matrix_free),
         bool(has_aux),
     )
+    warn_of_pairs(options.box, x0, stacklevel=4)
     return call_solver(_solve, fun, x0, args, options, check=lambda x: check_prox(options.box, x))
 
 
@@ -148,6 +149,8 @@ def _solve(fun: Callable, x0: Tree, args: tuple, options: _Options) -> Solution:
     if matrix_free is None:
         n, m = len(start), tree.count(residuals.output_types()[0])
         matrix_free = n > _FEW and (n > _MOST or n * m > _MOST_ENTRIES)
+    if not matrix_free:
+        check_jacobian("matrix_free=False", residuals, start, "Pass matrix_free=True.")
     jacobian = MatrixFree(problem) if matrix_free else Dense(problem)
     method = GaussNewton(jacobian, start, x0, run.tolerance(dtype), run.budget(), feasible)
     solution, columns = run.run(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbb._conversions import as_numbers, overflows
 from jaxbb._settings import is_numeric, is_traced
 
 
@@ -14,6 +15,7 @@ def prepare_matrix(a: Any) -> Any:
     """A dense array, or a JAX sparse matrix, that is square and not known to be asymmetric."""
     if isinstance(a, list | tuple):
         a = jnp.asarray(a) if is_traced(a) else np.asarray(a)
+    a = as_numbers(a, "a") if not hasattr(a, "todense") else a
     from_scipy = hasattr(a, "tocoo")
     if not (is_numeric(a) or from_scipy or hasattr(a, "todense")):
         raise TypeError(
@@ -32,7 +34,7 @@ def prepare_matrix(a: Any) -> Any:
             "lambda x: a.T @ (a @ x), with a.T @ b for b."
         )
     if from_scipy:
-        a = _sparse().BCSR.from_scipy_sparse(a.tocsr())
+        a = _sparse().BCSR.from_scipy_sparse(_without_long_integers(a.tocsr()))
     elif isinstance(a, np.ndarray):
         a = np.asarray(a)  # an np.matrix turns vectors into rows
     if all(_is_readable(leaf) for leaf in jax.tree.leaves(a)):
@@ -43,7 +45,7 @@ def prepare_matrix(a: Any) -> Any:
 def prepare_vector(v: Any, name: str, a: Any) -> Any:
     if isinstance(v, list | tuple):
         v = jnp.asarray(v) if is_traced(v) else np.asarray(v)
-    if not is_numeric(v):
+    if not is_numeric(v := as_numbers(v, name)):
         raise TypeError(
             f"With a matrix for a, {name} must be one array, not {type(v).__name__}. For a pytree, "
             "pass a function as a."
@@ -63,6 +65,10 @@ def multiply(a: Any, x: Array) -> Array:
     placed = sharding if sharding.mesh.explicit_axes else None
     # Accelerators would otherwise round the factors, and the residual would not be the true one.
     return jnp.dot(a.astype(x.dtype), x, precision=lax.Precision.HIGHEST, out_sharding=placed)
+
+
+def _without_long_integers(a: Any) -> Any:
+    return a.astype(float) if overflows(a.data) else a
 
 
 def _with_dtype(a: Any, dtype: np.dtype) -> Any:

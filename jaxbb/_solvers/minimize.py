@@ -16,7 +16,7 @@ from jaxbb._solvers.models import call_solver, split_model
 from jaxbb._solvers.problem import MinimizeOptions, make_options
 from jaxbb._solvers.resuming import MinimizerState, ResumableRun, read_state, whole_model
 from jaxbb._tree import Tree
-from jaxbb.prox._resolve import check_prox
+from jaxbb.prox._resolve import check_prox, warn_of_pairs
 
 
 @inputs.explains_keywords
@@ -116,6 +116,7 @@ def minimize(
     if earlier is not None:
         x0 = x0.x if isinstance(x0, Solution) else whole_model(earlier, read_state(earlier)[1].x)
         earlier = earlier._replace(history=None, rest=None) if earlier.origin else None
+    warn_of_pairs(options.prox, x0, stacklevel=4)
     check = functools.partial(check_prox, options.prox)
     solution = call_solver(_solve, fun, x0, args, options, earlier, bool(keep_state), check=check)
     if not keep_state:

@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
@@ -16,6 +15,7 @@ from jaxbb._compat import format1
 from jaxbb._compat.migrate import migrate
 from jaxbb._methods.solve import SolveState, make_solution
 from jaxbb._runtime import debugging, lazy, sharding
+from jaxbb._runtime.batch import any_in_batch
 from jaxbb._runtime.caching import call_compiled
 from jaxbb._runtime.internals import has_effects
 from jaxbb._runtime.loop import compile_loop, write_log
@@ -35,7 +35,7 @@ from jaxbb._solvers.resuming import (
     whole_model,
 )
 from jaxbb._tree import Tree
-from jaxbb.prox._resolve import check_prox
+from jaxbb.prox._resolve import check_prox, warn_of_pairs
 
 
 class Minimizer:
@@ -79,6 +79,7 @@ class Minimizer:
             check_prox(self._options.prox, x := inputs.prepare_start(x))
             return self._call(_start, x, inputs.prepare_args(args, kwargs), rest)
 
+        warn_of_pairs(self._options.prox, x0, stacklevel=3)
         return inputs.as_list_or_array(start, x0.x if isinstance(x0, Solution) else x0)
 
     def step(self, state: MinimizerState, *args: Any, **kwargs: Any) -> MinimizerState:
@@ -139,6 +140,9 @@ def _step(
     x = options.place(fun, read_state(state)[1].x, args)
     checksum, counted = options.checksum(fun, x, args), as_counted(state.solve, state.origin)
     changed = checksum != state.origin.checksum
+    if debugging.is_interpreted():  # fun is not traced, so only its gradient can show a change
+        grad = options.objective(fun, x, args)(x)[1]
+        changed |= tree.max_abs(tree.subtract(grad, read_state(state)[1].grad)) > 0
     origin = tree.where(
         changed, Origin(checksum, counted.num_steps, counted.num_evals), state.origin
     )
@@ -203,16 +207,9 @@ def _advance(
     start = ~state.solve.done, state
     # Under vmap a loop can call the host only if all its problems run equally long.
     if not debugging.is_interpreted() and has_effects(loop.step):
-        return _refuse_derivatives(lax.while_loop(lambda c: _any(c[0]), advance_pending, start)[1])
+        _, state = lax.while_loop(lambda c: any_in_batch(c[0]), advance_pending, start)
+        return _refuse_derivatives(state)
     return _refuse_derivatives(lax.while_loop(lambda c: c[0], advance, start)[1])
-
-
-@custom_vmap
-def _any(flag: Array) -> Array:
-    return flag
-
-
-_any.def_vmap(lambda size, batched, flags: (_any(flags.any()), False))
 
 
 @jax.custom_jvp

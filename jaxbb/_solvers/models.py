@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -90,8 +89,8 @@ def on_variables(rest: Rest | None, fun: Callable, options: Any) -> tuple[Callab
     def adapt(leaf: Any) -> Any:
         if not isinstance(leaf, Live | Callback) or not callable(leaf.value):
             return leaf
-        # As a method of the user's function, whose life then sets that of the cached traces.
-        return type(leaf)(types.MethodType(functools.partial(Rest.call, rest), leaf.value))
+        whole = functools.partial(rest.call, leaf.value)
+        return Live(whole, leaf.name) if isinstance(leaf, Live) else Callback(whole)
 
     return adapt(Live(fun)), jax.tree.map(adapt, mark_live(options))
 
@@ -119,4 +118,4 @@ def call_solver(
         function, adapted = on_variables(rest, fun, options)
         return with_rest(call_compiled(solve, function, x, args, *adapted), rest)
 
-    return as_list_or_array(attempt, x0.x if isinstance(x0, Solution) else x0, fun)
+    return as_list_or_array(attempt, x0.x if isinstance(x0, Solution) else x0)

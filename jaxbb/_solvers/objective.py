@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._derivatives.forward_mode import lacks_reverse_mode, with_forward_mode
-from jaxbb._inputs import explaining_tracer_errors
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._settings import is_numeric, is_traced
 from jaxbb._tree import Tree
@@ -28,8 +27,7 @@ def trace_objective(
             (value, aux), grad = _differentiate(lambda x: _value_and_aux(fun(x, *args), has_aux), x)
         return value, tree.conj(grad), aux
 
-    with explaining_tracer_errors():
-        return trace(evaluate, x)
+    return trace(evaluate, x)
 
 
 def _differentiate(function: Callable, x: Tree) -> Any:

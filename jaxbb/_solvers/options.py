@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbb._derivatives.krylov import LinearSolver
+from jaxbb._limits import check_history
 from jaxbb._methods.solve import Method, Solve
 from jaxbb._runtime.drive import drive
 from jaxbb._runtime.internals import Traced, has_effects
@@ -90,6 +91,8 @@ def make_run_options(given: Mapping[str, Any]) -> RunOptions:
     if history and is_traced(max_evals):
         raise TypeError("With history=True, max_evals sets a shape and so cannot be traced.")
     max_evals = _budget("max_evals", max_evals)
+    if history:
+        check_history(int(max_evals))
     return RunOptions(
         tol=float(tol) if isinstance(tol, int) else tol,
         max_evals=max_evals,

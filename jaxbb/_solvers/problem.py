@@ -1,6 +1,5 @@
 """From the arguments of `minimize` to a method."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 from jaxbb import _tree as tree
 from jaxbb._defaults import make_stepper
 from jaxbb._inputs import check_initial_step, prepare_precondition
-from jaxbb._live import Live
 from jaxbb._methods.constrained.method import Constrained
 from jaxbb._methods.descent.method import Descent
 from jaxbb._methods.geometry import make_geometry
@@ -102,13 +100,12 @@ def make_options(given: Mapping[str, Any]) -> MinimizeOptions:
             "value_and_grad is a flag: pass the function that returns (value, gradient) as fun, "
             "with value_and_grad=True."
         )
-    constraints = resolve_constraints(given.get("constraints"))
     return MinimizeOptions(
         resolve_direction(given["direction"]),
         resolve_rule(given["rule"]),
         resolve_safeguard(given["safeguard"]),
         resolve_prox(given["bounds"], given["prox"]),
-        tuple(dataclasses.replace(each, fun=Live(each.fun)) for each in constraints),
+        resolve_constraints(given.get("constraints")),
         prepare_precondition(given["precondition"], given.get("x0")),
         check_initial_step(given["initial_step"]),
         make_run_options(given),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._inputs import explaining_tracer_errors
+from jaxbb._limits import check_memory, size_in_bytes
 from jaxbb._methods.least_squares.problem import flatten, unflatten
 from jaxbb._runtime import sharding
 from jaxbb._runtime.internals import Traced, trace
@@ -23,8 +23,7 @@ def trace_residuals(
     """The function, ``x`` as its vector, and the epsilon of the coarsest dtype involved."""
 
     def evaluate(x: Tree) -> tuple[Tree, Any]:
-        with explaining_tracer_errors():
-            output = fun(x, *args)
+        output = fun(x, *args)
         residuals, aux = (
             unpack(output, "has_aux", "(residuals, aux)") if has_aux else (output, None)
         )
@@ -44,6 +43,13 @@ def trace_residuals(
 
     vector = flatten(x, dtype)
     return trace(between_vectors, vector), vector, tree.epsilon(both)
+
+
+def check_jacobian(option: str, residuals: Traced, x: Array, cure: str) -> None:
+    """Refuse to form a Jacobian, with a square factor beside it, that would not fit in memory."""
+    r = residuals.output_types()[0]
+    needed = size_in_bytes(jax.ShapeDtypeStruct((x.size, r.size + x.size), x.dtype))
+    check_memory(option, needed, (x, r), cure)
 
 
 def _checked(residuals: Tree) -> Tree:

@@ -14,6 +14,7 @@ from jaxbb import _tree as tree
 from jaxbb._defaults import for_linear
 from jaxbb._derivatives.implicit import with_derivatives
 from jaxbb._derivatives.stationarity import make_stationarity
+from jaxbb._live import Live
 from jaxbb._methods.geometry import make_geometry
 from jaxbb._methods.linear.method import Linear
 from jaxbb._methods.linear.refinement import Refinement, point_at
@@ -84,7 +85,9 @@ def solve_linear(
     """
     parts, run = for_linear(rule), make_run_options(locals())
     precondition = inputs.prepare_precondition(precondition, b)
-    if not callable(a):
+    if callable(a):
+        a = Live(a, "a")
+    else:
         a = matrices.prepare_matrix(a)
         b = matrices.prepare_vector(b, "b", a)
         x0 = None if x0 is None else matrices.prepare_vector(x0, "x0", a)
@@ -109,8 +112,7 @@ def _solve(a: Any, b: Tree, x0: Tree, parts: tuple, precondition: Any, run: RunO
     x0 = tree.zeros_like(b) if x0 is None else require_field(x0, b, "x0 must be", "b")
 
     def multiply(x: Tree) -> Tree:
-        with inputs.explaining_tracer_errors("a"):
-            return require_field(a(x), x, "a must return", "b")
+        return require_field(a(x), x, "a must return", "b")
 
     def data(x: Tree) -> Tree:
         direction = make_geometry(None, precondition, x).direction(x)

@@ -12,7 +12,7 @@ from jaxbb._methods.least_squares.problem import unflatten
 from jaxbb._runtime.caching import call_compiled
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import on_variables, split_model
-from jaxbb._solvers.residuals import trace_residuals
+from jaxbb._solvers.residuals import check_jacobian, trace_residuals
 from jaxbb._tree import Tree
 
 
@@ -68,6 +68,8 @@ def standard_errors(
 def _errors(fun: Callable, x: Tree, args: tuple, has_aux: bool) -> Tree:
     x = inputs.strengthen(x)
     residuals, vector, eps = trace_residuals(fun, x, args, has_aux)
+    cure = "It forms the Jacobian: hold the parameters that you need no errors for in args."
+    check_jacobian("standard_errors", residuals, vector, cure)
     r, columns, _ = differentiate(residuals, vector)
     (n, m), lengths = columns.shape, norm(columns)
     finite = jnp.isfinite(jnp.sum(0 * r) + jnp.sum(0 * lengths))

@@ -38,8 +38,7 @@ def trace_field(
     """
 
     def field_and_aux(x: Tree) -> tuple[Tree, Any]:
-        with inputs.explaining_tracer_errors():
-            output = fun(x, *args)
+        output = fun(x, *args)
         field, aux = unpack(output, "has_aux", f"({name}, aux)") if has_aux else (output, None)
         return require_field(field, x, "fun must return", "x0", cure), aux
 

@@ -12,7 +12,6 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._inputs import strengthen
 from jaxbb._settings import check_positive, check_scalar, is_numeric
-from jaxbb._transforms.later_links import refuse_later_decay
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
 
@@ -44,7 +43,6 @@ def prepare_update(owner: str, updates: Tree, params: Tree, stored: Tree) -> tup
             f"{owner} needs params, because it measures each step from them. "
             "Call update(grads, state, params)."
         )
-    refuse_later_decay(owner)
     gradient = require_like("updates", updates, stored)
     return gradient, require_like("params", trained_part(params, gradient), stored)
 

@@ -15,7 +15,7 @@ from jaxbb._transforms import contract
 from jaxbb._transforms.layout import BBState
 from jaxbb._transforms.update import Options, next_update, start
 from jaxbb._tree import Tree
-from jaxbb.prox._resolve import check_prox, resolve_prox
+from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 from jaxbb.rules._base import Secant
 from jaxbb.rules._deflected import deflected
 from jaxbb.safeguards._table import resolve_safeguard
@@ -96,7 +96,8 @@ def scale_by_bb(
 
     It is for full-batch gradients only, and returns ``t D d``. Follow it by ``optax.scale(-1.0)``.
     Steps are measured from the parameters, so later links may shorten, freeze or delay them; but
-    bounds and a prox hold only if none do. Weight decay must come before it.
+    bounds and a prox hold only if none do. Weight decay must come before it: after it, no rate
+    would scale the decay, which would pull the parameters to 0.
 
     Args:
         rule: As for `bb`.
@@ -158,7 +159,7 @@ def _is_schedule(rule: Any) -> bool:
     def takes(argument: Any) -> bool:
         try:
             jax.eval_shape(lambda traced: rule(traced), argument)
-        except Exception:  # of any kind, since it is the user's code
+        except (AttributeError, IndexError, TypeError, ValueError):  # those of a wrong argument
             return False
         return True
 
@@ -171,6 +172,7 @@ def _transformation(
     def init(params: Tree) -> BBState:
         params = contract.prepare_params(name, params)
         if jax.tree.leaves(params):
+            warn_of_pairs(options.prox, params, stacklevel=3)
             check_prox(options.prox, params)
         return start(options, params)
 

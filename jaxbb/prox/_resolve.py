@@ -1,17 +1,15 @@
 """From a user's ``bounds`` and ``prox`` arguments to one term."""
 
-import itertools
-import sys
-import traceback
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxbb._conversions import as_numbers
 from jaxbb._live import Live
-from jaxbb._settings import is_traced
-from jaxbb._tree import Tree, is_complex
+from jaxbb._settings import is_numeric, is_traced
+from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
 from jaxbb.prox._box import box
 from jaxbb.prox._combined import Bounded, Parts, refusal
@@ -42,7 +40,7 @@ def resolve_prox(bounds: Any, prox: Any) -> Prox | None:
 
 def _resolve_term(prox: Any) -> Prox | None:
     if isinstance(prox, custom | projection):
-        return type(prox)(**{name: Live(function) for name, function in vars(prox).items()})
+        return type(prox)(**{name: Live(function, name) for name, function in vars(prox).items()})
     if prox is None or isinstance(prox, Prox):
         return prox
     parts, structure = jax.tree.flatten(prox, lambda part: part is None or isinstance(part, Prox))
@@ -57,52 +55,40 @@ def _resolve_term(prox: Any) -> Prox | None:
 
 def check_prox(prox: Prox | None, x: Tree) -> None:
     """Refuse a term that does not fit ``x``, as far as its concrete settings show."""
-    if prox is None:
-        return
+    if prox is not None:
+        prox._check(x)
+
+
+def warn_of_pairs(prox: Prox | None, x: Tree, stacklevel: int) -> None:
+    """With two variables, SciPy's (min, max) pairs are valid as (lower, upper) too."""
     sides = prox.bounds if isinstance(prox, Bounded) else prox
-    # Two (min, max) pairs for two variables would otherwise pass for (lower, upper).
-    pairs = isinstance(sides, box) and tuple in (type(sides.lower), type(sides.upper))
-    if pairs and jax.tree_util.all_leaves([x]):
-        raise _bounds_error()
-    if isinstance(sides, box):
-        _warn_of_pairs(sides, x)
-    prox._check(x)
-
-
-def _warn_of_pairs(sides: box, x: Tree) -> None:
-    """With two variables SciPy's pairs are valid as (lower, upper), and only the start can tell."""
-    rows = [jax.tree.leaves(each, lambda v: v is None) for each in (sides.lower, sides.upper, x)]
-    if is_traced(rows) or any(sum(map(np.size, row)) != 2 for row in rows):
+    if not isinstance(sides, box) or isinstance(sides.lower, dict) or is_traced(sides):
         return
-    if isinstance(sides.lower, dict) or is_complex(x):
+    rows = [jax.tree.leaves(side, lambda v: v is None) for side in (sides.lower, sides.upper)]
+    start = [leaf for leaf in jax.tree.leaves(as_numbers(x, "x0")) if is_numeric(leaf)]
+    if any(sum(map(np.size, row)) != 2 for row in (*rows, start)) or np.iscomplexobj(start[0]):
         return
-    first, second, start = (np.hstack([np.ravel(v) for v in row]).astype(float) for row in rows)
+    # None becomes NaN, which excludes nothing.
+    limits = np.array([np.hstack([np.ravel(v) for v in row]) for row in rows], float)
+    point = np.nan if is_traced(start) else np.hstack([np.ravel(v) for v in start]).astype(float)
+    as_scipy_writes = isinstance(sides.lower, tuple | list)
 
-    def holds(lower: Any, upper: Any) -> bool:
-        return not np.any((start < lower) | (start > upper))  # None is NaN, and excludes nothing
+    def is_likely(lower: np.ndarray, upper: np.ndarray) -> bool:
+        fixes = as_scipy_writes and np.any(lower >= upper)
+        return not (fixes or np.any((point < lower) | (point > upper)))
 
-    if holds(*np.transpose([first, second])) and not holds(first, second):
+    undecided = is_traced(x) and isinstance(x, jax.Array) and isinstance(sides.lower, tuple)
+    if is_likely(*limits.T) and (undecided or not is_likely(*limits)):
         warnings.warn(
-            f"bounds is read as (lower, upper) = ({sides.lower}, {sides.upper}), which excludes "
-            "x0. If these are SciPy's (min, max) pairs, one for each variable, pass "
-            "bounds=tuple(zip(*pairs)).",
-            stacklevel=_depth(),
+            f"bounds is read as (lower, upper) = ({sides.lower}, {sides.upper}). If these are "
+            "SciPy's (min, max) pairs, one for each variable, pass bounds=tuple(zip(*pairs)).",
+            stacklevel=stacklevel,
         )
-
-
-def _depth() -> int:
-    """The ``stacklevel`` of the user's call."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    ours = itertools.takewhile(
-        lambda f: f.f_globals.get("__name__", "").startswith("jaxbb."), frames
-    )
-    return 1 + len(list(ours))
 
 
 def _bounds_error() -> TypeError:
     return TypeError(
         "bounds must be a tuple (lower, upper), each None, a scalar, an array or a pytree like x0, "
         "not one (min, max) pair per variable. Convert such pairs with "
-        "bounds=tuple(np.array(pairs).T), writing inf for None, and SciPy's Bounds with "
-        "bounds=(b.lb, b.ub)."
+        "bounds=tuple(zip(*pairs)), and SciPy's Bounds with bounds=(b.lb, b.ub)."
     )

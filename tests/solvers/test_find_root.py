@@ -228,7 +228,7 @@ def test_callback_and_progress(capsys):
     assert f"{sol.num_evals} evals" in capsys.readouterr().err
 
 
-def test_a_mixed_pytree_is_traced_once_and_appears_once(x64, strict):
+def test_a_mixed_pytree_is_traced_once_a_call_and_appears_once(x64, strict):
     calls = []
 
     def fun(x, t):
@@ -238,7 +238,7 @@ def test_a_mixed_pytree_is_traced_once_and_appears_once(x64, strict):
     x0 = {"u": np.ones((2, 1), "float32"), "z": 1 + 0.5j, "none": None}
     for t in (1.1, 1.2):
         sol = jaxbb.find_root(fun, x0, (t,))
-    assert sol.success and len(calls) == 1 and sol.x["u"].dtype == np.float32
+    assert sol.success and len(calls) == 2 and sol.x["u"].dtype == np.float32
     assert_allclose([*sol.x["u"].ravel(), sol.x["z"]], [1.728, 1.728, 1 + 1j], rtol=1e-4)
     assert jax.jit(lambda: jaxbb.find_root(fun, x0, (1.1,))).lower().as_text().count("cbrt") == 1
 

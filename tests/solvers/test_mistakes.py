@@ -46,7 +46,6 @@ def bowl(x):
         ({"args": X}, r"args=\(data,\)"),
         ({"args": [X]}, r"args=\(data,\)"),
         ({"bounds": [(0, 1)] * 3}, r"\(lower, upper\)"),
-        ({"bounds": ((0, 1), (0, 1)), "x0": X[:2]}, r"\(lower, upper\)"),
         ({"bounds": optimize.Bounds(0, 1)}, r"b\.lb, b\.ub"),
         ({"maxiter": 5}, "Use max_evals="),
         ({"gtol": 1e-3}, "Use tol="),
@@ -109,16 +108,3 @@ def test_a_field_by_the_name_that_another_library_gives_it():
 def test_unpacking_a_solution_names_its_fields():
     with pytest.raises(TypeError, match=r"sol\.x"):
         _params, _state = jaxbb.minimize(bowl, X)
-
-
-@pytest.mark.filterwarnings("error")
-def test_scipys_pairs_for_two_variables_are_lower_and_upper_with_a_warning():
-    def solve(x0):
-        return jaxbb.minimize(
-            lambda x: x[0] ** 2 + x[1] ** 2, x0, bounds=((-5, 5), (0, 10)), tol=1e-4
-        )
-
-    with pytest.warns(UserWarning, match="SciPy's .min, max. pairs") as caught:
-        np.testing.assert_allclose(solve((1.0, 1.0)).x, (0, 5))
-    assert caught[0].filename == __file__
-    assert solve((-1.0, 6.0)).success and solve((20.0, 1.0)).success

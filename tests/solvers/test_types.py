@@ -94,11 +94,8 @@ def test_the_shape_of_the_tree_changes_no_step(x64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), of_tree, expected)
 
 
-def test_a_thousand_solves_trace_once_compile_once_and_keep_nothing(caplog):
-    traces = []
-
+def test_a_thousand_solves_compile_once_and_keep_nothing(caplog):
     def fun(x, target, power):
-        traces.append(1)
         return jnp.sum((x - target) ** 2) * power
 
     def solve(k):
@@ -117,7 +114,7 @@ def test_a_thousand_solves_trace_once_compile_once_and_keep_nothing(caplog):
         before = footprint()
         assert all(solve(k).success for k in range(1000))
     assert np.all(footprint() - before <= [0, 200])
-    assert len(traces) == 1 and "Compiling" not in caplog.text
+    assert "Compiling" not in caplog.text
 
 
 def test_a_discarded_closure_is_released():

@@ -4,6 +4,7 @@
 installed. Never replace one.
 """
 
+import dataclasses
 import pickle
 import sys
 from pathlib import Path
@@ -30,6 +31,31 @@ def loss(x):
     return jnp.sum(jnp.exp(flat(x)) - TARGET * flat(x))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Model:
+    head: jax.Array
+    tail: tuple
+    calls: jax.Array  # no variable
+
+    def __call__(self):
+        return flat(vars(self))
+
+
+def in_control_flow(x):
+    """Its checksum takes in the numbers of inner functions."""
+    targets = jax.lax.scan(lambda c, _: (c + 0.5 * TARGET, None), 0 * TARGET, length=2)[0]
+    return jax.jit(lambda v: jnp.sum(jnp.exp(1.0 * v) - targets * v))(flat(x))
+
+
+def copies(x):
+    return jnp.sum(jnp.exp(x) - TARGET * x)
+
+
+STARTS = {
+    "model": Model(**START, calls=np.int32(3)),
+    "long": np.linspace(-1, 1, 80, dtype="float32").reshape(16, 5),
+}
 MINIMIZERS = {
     "default": jaxbb.Minimizer(loss),
     "reporting": jaxbb.Minimizer(
@@ -45,6 +71,11 @@ MINIMIZERS = {
     "cyclic": jaxbb.Minimizer(loss, rule="cyclic", tol=1e-4),
     "dai_fletcher": jaxbb.Minimizer(loss, rule="dai_fletcher", tol=1e-4),
     "yuan": jaxbb.Minimizer(loss, rule="yuan", tol=1e-4),
+    "constrained": jaxbb.Minimizer(loss, constraints=jaxbb.Constraint(flat, upper=5)),
+    "cg": jaxbb.Minimizer(loss, direction="cg"),
+    "model": jaxbb.Minimizer(lambda model: copies(model())),
+    "long": jaxbb.Minimizer(copies),
+    "control_flow": jaxbb.Minimizer(in_control_flow, rule="mbb", tol=1e-4),
 }
 OPTIMIZERS = {
     "bb": jaxbb.bb(),
@@ -52,6 +83,7 @@ OPTIMIZERS = {
     "bb_auto": jaxbb.bb("auto"),
     "bb_lasso": jaxbb.bb("auto", prox=jaxbb.prox.l1(1e-6)),
     "chain": optax.chain(optax.clip(100.0), jaxbb.scale_by_bb("lmsd"), optax.scale(-1.0)),
+    "adam_bb": jaxbb.adam_bb(),
     "sgd_bb": jaxbb.sgd_bb(3),
     "svrg_bb": jaxbb.svrg_bb(3),
 }
@@ -70,7 +102,7 @@ def train(name, carry, steps):
 
 def fresh(name):
     if name in MINIMIZERS:
-        return MINIMIZERS[name].init(START)
+        return MINIMIZERS[name].init(STARTS.get(name, START))
     return {"params": START, "state": OPTIMIZERS[name].init(START)}
 
 
@@ -90,8 +122,11 @@ def write(folder):
             state = jax.device_get(midway(name))
             result = MINIMIZERS[name].result(state) if name in MINIMIZERS else None
             (folder / f"{name}.pickle").write_bytes(pickle.dumps((state, jax.device_get(result))))
-            (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(state))
+            if name != "model":  # flax does not know the node that holds the rest of a model
+                (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(state))
 
 
 if __name__ == "__main__":
-    write(FOLDER / sys.argv[1])
+    from tests.stored import cases  # so that pickle finds `Model` by this name
+
+    cases.write(FOLDER / sys.argv[1])

@@ -95,19 +95,6 @@ def test_minibatch_methods_fit_around_a_frozen_leaf(name):
     assert_close(found[0], [3.0, 0.0], atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "optimizer",
-    [
-        optax.chain(jaxbb.scale_by_bb(), optax.add_decayed_weights(0.01), optax.scale(-1.0)),
-        optax.chain(optax.chain(jaxbb.bb()), optax.add_decayed_weights(0.01, {"w": 1, "b": 0})),
-        optax.named_chain(("a", jaxbb.sgd_bb(5)), ("b", optax.add_decayed_weights(lambda _: 0.1))),
-    ],
-)
-def test_later_weight_decay_is_refused_with_the_order_that_works(optimizer):
-    with pytest.raises(ValueError, match=r"chain\(optax.add_decayed_weights\(w\), jaxbb"):
-        jax.jit(optimizer.update)(start(), optimizer.init(start()), start())
-
-
 def test_weight_decay_is_sound_before_it_or_on_other_leaves():
     ours = optax.chain(optax.add_decayed_weights(0.5), jaxbb.bb(), optax.add_decayed_weights(0.0))
     optimizer = optax.chain(

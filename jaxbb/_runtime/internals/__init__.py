@@ -1,17 +1,11 @@
-"""All that leans on parts of JAX which carry no promise of stability.
-
-On a JAX that `is_known` does not list, each name here falls back to plain code. The results are
-the same, but small solves and batches on several devices are slower.
-"""
+"""All that leans on `jax.extend` and `jax.interpreters`, which change between releases of JAX."""
 
 from jaxbb._runtime.internals.jaxprs import (
     Traced,
     collectives,
     has_effects,
-    is_known,
     largest_intermediate,
     linear_solve,
-    size_in_bytes,
     trace,
     type_of,
     uses,
@@ -26,10 +20,8 @@ __all__ = [
     "collectives",
     "fits_one_kernel",
     "has_effects",
-    "is_known",
     "largest_intermediate",
     "linear_solve",
-    "size_in_bytes",
     "trace",
     "type_of",
     "uses",

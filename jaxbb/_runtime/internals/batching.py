@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxbb._runtime import schedule, sharding
 from jaxbb._runtime.batch import Batch, Varies, explicit_split
-from jaxbb._runtime.internals import automatic, explicit, untyped
+from jaxbb._runtime.internals import explicit, untyped
 from jaxbb._runtime.loop import DriveOptions, Program
 from jaxbb._runtime.reporting import ProgressBar
 from jaxbb._solution import History
@@ -83,36 +83,22 @@ def _run_eagerly(*arrays: Array, **parameters: Any) -> list[Array]:
 def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
     types = job.batch(context.avals_in)
     mesh, split = explicit_split(types)
-    devices = automatic.automatic_devices(context, mesh)
     platforms = context.platforms or context.module_context.platforms
     one_device = getattr(context.module_context.axis_context, "num_devices", 1) == 1
-    job = job._replace(
-        options=job.options._replace(on_cpu="cpu" in platforms, one_device=one_device)
-    )
+    automatic = not one_device and not any(split) and (mesh.empty or bool(mesh.auto_axes))
+    known = {"on_cpu": "cpu" in platforms, "one_device": one_device, "automatic": automatic}
+    job = job._replace(options=job.options._replace(**known))
     empty = any(size == 0 for size in job.shape)
-    if (
-        not job.shape
-        or empty
-        or job.options.progress is not None
-        or any(jaxpr.effects for jaxpr in jaxprs)
-    ):
-        devices = []  # code that the partitioner adds cannot call the host
 
     def run_untyped(batch: Batch) -> list[Array]:
         options = job.options
         if options.progress is not None:
             options = options._replace(progress=BatchProgressBar(types))
-        run = functools.partial(schedule.run_pooled, platforms=platforms, options=options)
         with jax.sharding.use_abstract_mesh(untyped.NO_MESH):
             program = Program(*(untyped.bare_function(part, mesh) for part in batch.data))
             bare = job._replace(structure=jax.tree.structure(program), shape=batch.shape)
             batch = bare.batch(untyped.bare(jax.tree.leaves(program)))
-            if not devices or any(split):
-                return run(batch)
-            apart = functools.partial(run_batch, options=options)
-            together = [run(batch), schedule.run_in_step(batch, options)]
-            typed = bool(mesh.explicit_axes)
-            return automatic.on_automatic_axes(apart, together, batch, devices, typed)
+            return schedule.run_pooled(batch, platforms, options)
 
     def run_anywhere(*arrays: Array) -> list[Array]:
         if not job.shape:
@@ -121,8 +107,6 @@ def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
             return explicit.on_explicit_axes(run_untyped, job.batch(arrays))
         return run_untyped(job.batch(arrays))
 
-    if devices:
-        context = automatic.with_devices(context, devices)
     with jax.enable_x64(job.x64):
         return mlir.lower_fun(run_anywhere)(context, *operands)
 

@@ -6,6 +6,7 @@ import hashlib
 import os
 import types
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +14,8 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbb._runtime.internals.jaxprs import equations
-from jaxbb._runtime.snapshot import closure_of
+from jaxbb._runtime.internals.jaxprs import derivative_or_refusal, with_inputs
+from jaxbb._settings import is_traced
 
 # A rule often calls its own function, so rules are followed only as far as a solve and its
 # derivative need them.
@@ -25,9 +26,11 @@ _FOLDERS = tuple(
     os.path.join(folder, "")
     for folder in (jax.__path__[0], os.path.dirname(os.path.dirname(os.path.dirname(__file__))))
 )
-_PLUMBING = ("broadcast_in_dim", "convert_element_type", "copy", "jit", "pvary", "reshard")
-_COUNTS = ("y", "start_indices", "limit_indices", "length")
 _KNOWN: weakref.WeakKeyDictionary[Any, dict[int, "Key"]] = weakref.WeakKeyDictionary()
+
+
+class HoldsTracer(Exception):
+    """A custom derivative closes over a traced value, which its jaxpr can neither pass nor key."""
 
 
 class Key:
@@ -73,15 +76,24 @@ def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Key:
     return known[orders]
 
 
-def outline(jaxpr: Any) -> str:
-    """The arithmetic and its fixed numbers, as text that no process or device changes."""
-    words = []
-    for equation in equations(jaxpr):
-        if equation.primitive.name not in _PLUMBING:
-            words.append(equation.primitive.name)
-        words += [str(v.val) for v in equation.invars if isinstance(v, core.Literal)]
-        words += [str(equation.params[name]) for name in _COUNTS if name in equation.params]
-    return " ".join(words)
+def fingerprint_of_gradient(function: Callable, inputs: list[Any], count: int) -> Any:
+    """Of a function with its derivative by the first ``count`` inputs, and all of its data.
+
+    ``None`` if some of that data is traced, or it has no such derivative.
+    """
+
+    def pull_back(*operands: Any) -> Any:
+        return _pull_back(lambda *moving: function(*moving, *operands[count:]), operands[:count])
+
+    closed = derivative_or_refusal(pull_back, *inputs)
+    return None if isinstance(closed, Exception) or is_traced(closed.consts) else _of(closed, 0)
+
+
+def key_of_attributes(part: Any) -> Any:
+    """Of what a user's rule, direction or safeguard holds at this moment."""
+    names = [*getattr(part, "__dict__", ()), *getattr(part, "__slots__", ())]
+    leaves, structure = jax.tree.flatten([getattr(part, name, None) for name in names])
+    return structure, *(Key(id(v)) if is_traced(v) else _of(v, 0) for v in leaves)
 
 
 def _of_parameters(equation: Any, orders: int) -> Any:
@@ -92,26 +104,41 @@ def _of_parameters(equation: Any, orders: int) -> Any:
     fixed = is_from_library(rule) and is_from_library(body.jaxpr) and not params["num_consts"]
     if fixed or not orders:
         return _of(body, orders), rule.debug_info.func_src_info
-    return _of(body, orders), _of(_trace_rule(equation), orders - 1)
+    traced = _trace_rule(equation)
+    if isinstance(traced, jax.errors.UnexpectedTracerError):
+        raise HoldsTracer from traced
+    if isinstance(traced, Exception):  # it will refuse a solver too, whatever its data
+        return _of(body, orders), type(traced)
+    return _of(body, orders), _of(traced, orders - 1)
 
 
 def _trace_rule(equation: Any) -> Any:
+    """In the mode that it was written for."""
     inputs = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(atom.aval) for atom in equation.outvars]
     alone = equation.replace(invars=inputs, outvars=outputs)
-    info = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
-    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, info)
+    jaxpr = with_inputs(equation.params["call_jaxpr"].jaxpr, inputs, outputs, [alone])
     run, count = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, [])), equation.params["num_consts"]
+    mode = _pull_back if equation.primitive.name == "custom_vjp_call" else _push_forward
 
-    def pull_back(*operands: Any) -> Any:
-        def floats(*moving: Any) -> list[Any]:
-            results = run(*operands[:count], *moving)
-            return [v for v in results if jnp.issubdtype(jax.typeof(v).dtype, jnp.inexact)]
+    def differentiate(*operands: Any) -> Any:
+        return mode(functools.partial(run, *operands[:count]), operands[count:])
 
-        results, pull = jax.vjp(floats, *operands[count:])
-        return results, [v for v in pull(results) if v.dtype != jax.dtypes.float0]
+    return derivative_or_refusal(differentiate, *(v.aval for v in inputs))
 
-    return jax.make_jaxpr(pull_back)(*(v.aval for v in inputs))
+
+def _pull_back(function: Callable, operands: tuple) -> Any:
+    results, pull = jax.vjp(lambda *moving: _floats(function(*moving)), *operands)
+    return results, _floats(pull(results))
+
+
+def _push_forward(function: Callable, operands: tuple) -> Any:
+    tangents = [v if _floats([v]) else np.zeros(v.shape, jax.dtypes.float0) for v in operands]
+    return jax.jvp(lambda *moving: _floats(function(*moving)), list(operands), tangents)
+
+
+def _floats(arrays: Any) -> list[Any]:
+    return [v for v in arrays if jnp.issubdtype(jax.typeof(v).dtype, jnp.inexact)]
 
 
 def _of(value: Any, orders: int) -> Any:
@@ -131,7 +158,8 @@ def _of(value: Any, orders: int) -> Any:
 def _of_callback(value: Any, depth: int = _DEPTH) -> Any:
     """A host function is made anew at each trace, and reads its data when it runs."""
     if isinstance(value, types.FunctionType):
-        held = [*closure_of(value), value.__defaults__, value.__kwdefaults__]
+        cells = [c.cell_contents for c in value.__closure__ or () if c != types.CellType()]
+        held = [*cells, value.__defaults__, value.__kwdefaults__]
         label: Any = value.__code__, id(value.__globals__)
     elif isinstance(value, functools.partial):
         label, held = tuple(value.keywords), [value.func, value.args, *value.keywords.values()]
@@ -149,6 +177,8 @@ def _of_callback(value: Any, depth: int = _DEPTH) -> Any:
 
 
 def _of_array(value: Any) -> Any:
+    if is_traced(value):
+        raise HoldsTracer
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)

@@ -2,23 +2,20 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxbb._limits import size_in_bytes
 from jaxbb._runtime import debugging
 from jaxbb._settings import settings, static
 from jaxbb._tree import Tree
-
-
-def is_known() -> bool:
-    """Whether this package has been tested on the JAX that is running."""
-    return (0, 10) <= jax.__version_info__[:2] < (0, 13)
 
 
 @settings
@@ -30,11 +27,8 @@ class Traced:
     out_tree: Any = static()
 
     def __call__(self, *args: Any) -> Any:
-        if is_known():
-            run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-            outputs = run(*self.consts, *jax.tree.leaves(args))
-        else:
-            outputs = jax.core.eval_jaxpr(self.jaxpr, self.consts, *jax.tree.leaves(args))
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
+        outputs = run(*self.consts, *jax.tree.leaves(args))
         # Constant outputs come back as Python scalars.
         return self.out_tree.unflatten(jnp.asarray(output) for output in outputs)
 
@@ -87,22 +81,58 @@ def trace(function: Callable, *examples: Any) -> Traced:
 
 def _trace(function: Callable, *examples: Any) -> Traced:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    if not is_known():
-        return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
-    from jax.interpreters.partial_eval import dce_jaxpr
-
     made, kept = closed.jaxpr, [False] * len(closed.consts) + [True] * len(closed.in_avals)
-    inputs, info = [*made.constvars, *made.invars], made.debug_info.with_unknown_names()
-    opened = core.Jaxpr([], inputs, made.outvars, made.eqns, made.effects, info)
+    opened = with_inputs(made, [*made.constvars, *made.invars], made.outvars, made.eqns)
     jaxpr, used = dce_jaxpr(opened, [True] * len(made.outvars), kept)
-    return Traced(list(itertools.compress(closed.consts, used)), jaxpr, jax.tree.structure(shapes))
+    consts = list(map(detach, itertools.compress(closed.consts, used)))
+    return Traced(consts, jaxpr, jax.tree.structure(shapes))
+
+
+def with_inputs(like: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
+    """A jaxpr that holds no constants."""
+    info = like.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, outputs, equations, like.effects, info)
+
+
+def detach(value: Any) -> Any:
+    """A copy of a NumPy array, which may change in place. Other values cannot.
+
+    JAX answers for a float64 array with the float32 copy that it made first, for as long as
+    anything holds that copy. So no cached program may.
+    """
+    if not isinstance(value, np.ndarray):
+        return value
+    if hasattr(value, "aval"):  # JAX has settled its type
+        return type(value)(np.array(value), value.aval)  # type: ignore[call-arg]
+    return np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+
+
+def derivative_or_refusal(differentiate: Callable, *types: Any) -> Any:
+    """The jaxpr of one of JAX's derivatives of a user's function, or the error that it raises.
+
+    A callback, a foreign call or a rule of the user's may refuse with an error of any kind. So
+    ``differentiate`` must run none of our own code, whose errors would pass for refusals.
+    """
+    try:
+        return jax.make_jaxpr(differentiate)(*types)
+    except Exception as error:
+        return error
+
+
+def is_transformed() -> bool:
+    """Whether any transformation is under way."""
+    with core.take_current_trace() as current:
+        return current is not core.find_top_trace(())
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jax.jit`, and not run."""
+    return isinstance(lax.iota("int32", 0), jax.core.Tracer)
 
 
 def zeros_of(types: Any) -> Any:
     """Arrays of the given abstract types, which keep their sharding."""
-    if is_known():
-        return jax.tree.map(jax.interpreters.ad.zeros_like_aval, types)
-    return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), types)
+    return jax.tree.map(jax.interpreters.ad.zeros_like_aval, types)
 
 
 def type_of(leaf: Any) -> Any:
@@ -151,8 +181,6 @@ def collectives(function: Traced) -> Iterator[tuple[str, list[Any]]]:
 
 def largest_intermediate(function: Traced, shared: Sequence[bool]) -> int:
     """The bytes of the largest array that depends on more than the ``shared`` constants."""
-    if not is_known():
-        return 0
     jaxpr, largest = function.jaxpr, 0
     own = set(jaxpr.invars) - set(itertools.compress(jaxpr.invars, shared))
     for equation in jaxpr.eqns:
@@ -160,12 +188,6 @@ def largest_intermediate(function: Traced, shared: Sequence[bool]) -> int:
             own.update(equation.outvars)
             largest = max([largest, *(size_in_bytes(v.aval) for v in equation.outvars)])
     return largest
-
-
-def size_in_bytes(array_type: Any) -> int:
-    """A symbolic axis counts as a long one."""
-    lengths = (1000 if jax.export.is_symbolic_dim(n) else n for n in array_type.shape)
-    return math.prod(lengths) * array_type.dtype.itemsize
 
 
 def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed: Callable) -> Tree:
@@ -180,7 +202,7 @@ def linear_solve(operator: Callable, b: Tree, solve: Callable, solve_transposed:
             operator, b, lambda _, v: solve(v), lambda _, v: solve_transposed(v)
         )
 
-    if not (is_known() and jax.sharding.get_abstract_mesh().manual_axes):
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return call(b)
     traced = trace(call, b)
     jaxpr, inputs = traced.jaxpr, [*traced.consts, *jax.tree.leaves(b)]

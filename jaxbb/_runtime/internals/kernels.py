@@ -15,7 +15,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbb._runtime.internals.jaxprs import Traced, equations, is_known
+from jaxbb._runtime.internals.jaxprs import Traced, equations
 
 # Only operations that the one-kernel emitter is known to handle. tests/core/test_kernels.py runs
 # them all.
@@ -36,6 +36,8 @@ _IN_A_SOLVE = _PLAIN | {
 # fmt: on
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 _SOLVE_DTYPES = _DTYPES | {jnp.dtype("uint8"), jnp.dtype("uint32")}
+# Those that `.ci/run` tests.
+_TESTED_RELEASES = ((0, 10), (0, 12))
 _SHORT = 32
 # XLA hands sums from this length on to a library, which one kernel cannot call.
 _LIBRARY_SUM = 4096
@@ -45,7 +47,7 @@ _SMALL_ARRAY = 2**15
 
 def _takes_hint() -> bool:
     # XLA aborts the process on what it cannot emit, so an untested release gets no hint.
-    return jax.default_backend() == "cpu" and is_known()
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in _TESTED_RELEASES
 
 
 def fits_one_kernel(functions: Sequence[Traced]) -> bool:
