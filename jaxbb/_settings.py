@@ -60,6 +60,12 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_users(part: Any) -> bool:
+    """Whether a direction or a rule runs any code of the user's."""
+    ours = part is None or type(part).__module__.startswith("jaxbb.")
+    return not ours or any(map(callable, jax.tree.leaves(part)))
+
+
 def cast_settings(instance: T, dtype: np.dtype) -> T:
     """``instance`` with its float settings in the dtype of the solver's scalars."""
 

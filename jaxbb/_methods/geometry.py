@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._packing import Packing
 from jaxbb._runtime.internals.reductions import MERGEABLE
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
@@ -86,3 +87,12 @@ def make_geometry(prox: Prox | None, precondition: Tree, x: Tree) -> Geometry:
         )
     diagonal = tree.broadcast(precondition, tree.widen(x), "precondition", 1.0)
     return Geometry(prox, lambda g: tree.cast_like(tree.multiply(diagonal, g), g), diagonal)
+
+
+def packed_precondition(precondition: Tree, packing: Packing, x: Tree) -> Tree:
+    if precondition is None or not packing.groups:
+        return precondition
+    geometry = make_geometry(None, precondition, x)
+    if geometry.diagonal is None:
+        return packing.of_map(geometry.direction)
+    return packing.pack(geometry.diagonal)

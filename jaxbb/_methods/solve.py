@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb._methods.best import Best, init_best
+from jaxbb._packing import Packing
 from jaxbb._runtime.loop import Loop
 from jaxbb._runtime.reporting import consult
 from jaxbb._solution import History, Point, Solution, Status, first_status, has_status, solution_at
@@ -85,6 +86,7 @@ class Solve:
     method: Method
     max_evals: Array
     callback: Callable | None = None
+    packing: Packing = dataclasses.field(default_factory=Packing)  # undone for the callback
     logs: bool = False  # unless it does, an iteration skips the passes that an entry would take
 
     def init(self) -> SolveState:
@@ -100,7 +102,7 @@ class Solve:
         new = _end(new, num_evals >= self.max_evals, Status.MAX_EVALS)
         shown = self.method.present(report.trial)
         if self.callback is not None:
-            latest = make_solution(shown, new, self.method.moves_per_step)
+            latest = unpacked(make_solution(shown, new, self.method.moves_per_step), self.packing)
             asked = consult(self.callback, latest, report.stepped & ~old.done)
             state, stopped = self.method.stop(new.method, asked & ~new.done)
             new = _end(new._replace(method=state), stopped, Status.STOPPED)
@@ -120,6 +122,11 @@ class Solve:
 
 def make_solution(point: Point, state: SolveState, moves_per_step: Any) -> Solution:
     return solution_at(point, state.status, -(-state.num_steps // moves_per_step), state.num_evals)
+
+
+def unpacked(solution: Solution, packing: Packing) -> Solution:
+    x, grad = map(packing.unpack, (solution.x, solution.grad))
+    return dataclasses.replace(solution, x=x, grad=grad)
 
 
 def _end(state: SolveState, ends: Array, status: Status) -> SolveState:

@@ -11,7 +11,12 @@ import numpy as np
 from jaxbb._live import Live
 from jaxbb._runtime.internals import Traced
 from jaxbb._runtime.internals.broadcasts import warn_of_columns
-from jaxbb._runtime.internals.fingerprints import HoldsTracer, Key, fingerprint, fingerprint_of_gradient
+from jaxbb._runtime.internals.fingerprints import (
+    HoldsTracer,
+    Key,
+    fingerprint,
+    fingerprint_of_gradient,
+)
 from jaxbb._runtime.internals.hoisting import contents, hoist
 from jaxbb._runtime.internals.jaxprs import detach
 from jaxbb._settings import is_numeric, is_traced

@@ -15,6 +15,7 @@ from jaxbb._live import Live
 from jaxbb._methods.constrained.lagrangian import Constraints, Evaluation
 from jaxbb._methods.constrained.method import Constrained
 from jaxbb._methods.descent.method import Descent
+from jaxbb._packing import Packing
 from jaxbb._runtime.internals import Traced, trace, zeros_of
 from jaxbb._settings import check_values, is_numeric, is_traced, settings
 from jaxbb._solution import Solution
@@ -96,14 +97,18 @@ def resolve_constraints(constraints: Any) -> tuple[Constraint, ...]:
 
 
 def constrain(
-    descent: Descent, evaluate: Traced, constraints: tuple[Constraint, ...], args: tuple
+    descent: Descent,
+    evaluate: Traced,
+    constraints: tuple[Constraint, ...],
+    args: tuple,
+    packing: Packing,
 ) -> Constrained:
     """The method that runs ``descent``, which must need no Hessian, under the constraints."""
     x, dtype = descent.x0, tree.scalar_dtype(descent.x0)
     names = [getattr(each.fun, "name", "A constraint") for each in constraints]
 
     def value(constraint: Constraint, name: str, x: Tree) -> Tree:
-        return _as_rows(constraint.fun(x, *args), name, dtype)
+        return _as_rows(constraint.fun(packing.unpack(x), *args), name, dtype)
 
     traced = trace(lambda x: tuple(map(value, constraints, names, [x] * len(names))), x)
     rows = zeros_of(traced.output_types())

@@ -96,8 +96,8 @@ def _solve(
     fun: Callable, x0: Tree, args: tuple, initial_step: Any, has_aux: bool, run: RunOptions
 ) -> Solution:
     limits = run.tol, run.max_evals, initial_step
-    x0, evaluate, aux = trace_field(fun, x0, args, has_aux, limits, "residual", _CURE)
-    dtype = tree.scalar_dtype(x0)
+    x0, packing, evaluate, aux = trace_field(fun, x0, args, has_aux, limits, "residual", _CURE)
+    dtype, run = tree.scalar_dtype(x0), run.packed(packing)
     first = None if initial_step is None else jnp.asarray(initial_step).astype(dtype)
     smooth = _for_newton(evaluate, x0)
     search = RootSearch(x0, aux, run.tolerance(dtype), first, rescales=smooth is None)
@@ -106,7 +106,8 @@ def _solve(
     else:
         hybrid = Hybrid(search, smooth)
         solution, _ = run.run(hybrid, hybrid.evaluate)
-    return with_derivatives(solution, RootCondition(evaluate, run.linear_solver()), x0)
+    condition = RootCondition(evaluate, run.linear_solver())
+    return run.unpacked(with_derivatives(solution, condition, x0))
 
 
 def _for_newton(evaluate: Traced, x0: Tree) -> dense.Equations | None:

@@ -78,7 +78,8 @@ def fixed_point(
 
 def _solve(fun: Callable, x0: Tree, args: tuple, has_aux: bool, run: RunOptions) -> Solution:
     limits = run.tol, run.max_evals
-    x0, evaluate, aux = trace_field(fun, x0, args, has_aux, limits, "image", _CURE)
+    x0, packing, evaluate, aux = trace_field(fun, x0, args, has_aux, limits, "image", _CURE)
+    run = run.packed(packing)
     solution, _ = run.run(Iteration(x0, aux, run.tolerance(tree.scalar_dtype(x0))), evaluate)
 
     def residual_and_aux(x: Tree) -> tuple[Tree, Any]:
@@ -86,4 +87,4 @@ def _solve(fun: Callable, x0: Tree, args: tuple, has_aux: bool, run: RunOptions)
         return tree.axpy(-1, x, image), aux
 
     condition = RootCondition(trace(residual_and_aux, x0), run.linear_solver())
-    return with_derivatives(solution, condition, x0)
+    return run.unpacked(with_derivatives(solution, condition, x0))

@@ -17,12 +17,14 @@ from jaxbb._methods.least_squares.losses import LOSSES, Loss
 from jaxbb._methods.least_squares.matrix_free import MatrixFree
 from jaxbb._methods.least_squares.method import GaussNewton
 from jaxbb._methods.least_squares.problem import Problem, flatten, unflatten
+from jaxbb._packing import packing_of
 from jaxbb._settings import check_positive, is_numeric, look_up, settings, static
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import call_solver
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.residuals import check_jacobian, trace_residuals
 from jaxbb._tree import Tree
+from jaxbb.prox._packed import packed
 from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 
 # A Jacobian is formed for a few unknowns at any size, and for more while it stays small.
@@ -138,7 +140,10 @@ def _resolve_loss(name: Any, scale: Any) -> Loss:
 
 
 def _solve(fun: Callable, x0: Tree, args: tuple, options: _Options) -> Solution:
-    x0, run, box = inputs.strengthen(x0), options.run, options.box
+    packing = packing_of(x0 := inputs.strengthen(x0))
+    run = options.run.packed(packing)
+    box: Any = packed(options.box, packing, x0)
+    fun, x0 = packing.of_argument(fun), packing.pack(x0)
     numbers = [leaf for leaf in jax.tree.leaves(options) if is_numeric(leaf)]
     residuals, start, eps = trace_residuals(fun, x0, args, options.has_aux, numbers)
     dtype, bounds, feasible = start.dtype, None, jnp.array(True)
@@ -165,7 +170,7 @@ def _solve(fun: Callable, x0: Tree, args: tuple, options: _Options) -> Solution:
     flat = _converted(solution, lambda v: flatten(v, dtype))
     solution = _converted(with_derivatives(flat, condition, start), lambda v: unflatten(v, x0))
     name = "matrix-free" if matrix_free else "dense"
-    return dataclasses.replace(solution, method=f"gauss_newton ({name})")
+    return dataclasses.replace(run.unpacked(solution), method=f"gauss_newton ({name})")
 
 
 def _converted(solution: Solution, convert: Callable[[Tree], Tree]) -> Solution:

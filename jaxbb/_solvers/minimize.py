@@ -134,15 +134,20 @@ def _solve(
     keep_state: bool,
 ) -> Solution:
     x0 = options.place(fun, inputs.strengthen(x0), args)
-    evaluate = options.objective(fun, x0, args)
-    if keep_state or earlier is not None:
+    if keep_state or earlier is not None:  # a stored state has the user's tree
         run = ResumableRun(
             **vars(options.run),
             earlier=earlier,
             checksum=options.checksum(fun, x0, args),
             keep_state=keep_state,
         )
-        options = dataclasses.replace(options, run=run)
+        return _descend(fun, x0, args, dataclasses.replace(options, run=run))
+    options = options.packed(x0)
+    return options.run.unpacked(_descend(fun, options.run.packing.pack(x0), args, options))
+
+
+def _descend(fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions) -> Solution:
+    evaluate = options.objective(fun, x0, args)
     if options.constraints:
         return solve_constrained(options.constrained(x0, evaluate, args), evaluate, options.run)
     descent = options.descent(x0, evaluate)

@@ -9,15 +9,17 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._derivatives.forward_mode import lacks_reverse_mode, with_forward_mode
+from jaxbb._packing import Packing
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._settings import is_numeric, is_traced
 from jaxbb._tree import Tree
 
 
 def trace_objective(
-    fun: Callable, x: Tree, args: tuple, has_aux: bool, value_and_grad: bool
+    fun: Callable, x: Tree, args: tuple, has_aux: bool, value_and_grad: bool, packing: Packing
 ) -> Traced:
     def evaluate(x: Tree) -> tuple[Array, Tree, Any]:
+        x = packing.unpack(x)
         if value_and_grad:
             expected = "((value, aux), gradient)" if has_aux else "(value, gradient)"
             output, grad = unpack(fun(x, *args), "value_and_grad", expected)
@@ -25,7 +27,7 @@ def trace_objective(
             grad = tree.require_like(grad, x, "With value_and_grad=True, the gradient from fun")
         else:
             (value, aux), grad = _differentiate(lambda x: _value_and_aux(fun(x, *args), has_aux), x)
-        return value, tree.conj(grad), aux
+        return value, tree.conj(packing.pack(grad)), aux
 
     return trace(evaluate, x)
 

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxbb._derivatives.krylov import LinearSolver
 from jaxbb._limits import check_history
-from jaxbb._methods.solve import Method, Solve
+from jaxbb._methods.solve import Method, Solve, unpacked
+from jaxbb._packing import Packing
 from jaxbb._runtime.drive import drive
 from jaxbb._runtime.internals import Traced, has_effects
 from jaxbb._runtime.loop import DriveOptions, Loop
@@ -42,6 +43,13 @@ class RunOptions:
     history_length: int = static()
     progress: bool = static()
     lanes: int | None = static()
+    packing: Packing = static()  # of the variables that the method sees
+
+    def packed(self, packing: Packing) -> "RunOptions":
+        return dataclasses.replace(self, packing=packing)
+
+    def unpacked(self, solution: Solution) -> Solution:
+        return unpacked(solution, self.packing)
 
     def tolerance(self, dtype: np.dtype) -> Array | None:
         return None if self.tol is None else jnp.asarray(self.tol).astype(dtype)
@@ -51,7 +59,7 @@ class RunOptions:
 
     def around(self, method: Method) -> Solve:
         logs = bool(self.history_length) or self.progress
-        return Solve(method, self.budget(), self.callback, logs)
+        return Solve(method, self.budget(), self.callback, self.packing, logs)
 
     def run(
         self,
@@ -102,6 +110,7 @@ def make_run_options(given: Mapping[str, Any]) -> RunOptions:
         callback=None if callback is None else Callback(callback),
         progress=bool(given["progress"]),
         lanes=lanes,
+        packing=Packing(),
     )
 
 

@@ -1,5 +1,6 @@
 """From the arguments of `minimize` to a method."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,16 +12,18 @@ from jaxbb._defaults import make_stepper
 from jaxbb._inputs import check_initial_step, prepare_precondition
 from jaxbb._methods.constrained.method import Constrained
 from jaxbb._methods.descent.method import Descent
-from jaxbb._methods.geometry import make_geometry
+from jaxbb._methods.geometry import make_geometry, packed_precondition
+from jaxbb._packing import packing_of
 from jaxbb._runtime import sharding
 from jaxbb._runtime.checksums import checksum
 from jaxbb._runtime.internals import Traced, zeros_of
-from jaxbb._settings import is_numeric, settings, static
+from jaxbb._settings import is_numeric, is_users, settings, static
 from jaxbb._solvers.constraints import Constraint, constrain, resolve_constraints
 from jaxbb._solvers.objective import trace_objective
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._tree import Tree
 from jaxbb.directions._table import resolve_direction
+from jaxbb.prox._packed import packed
 from jaxbb.prox._resolve import resolve_prox
 from jaxbb.rules._table import resolve_rule
 from jaxbb.safeguards._table import resolve_safeguard
@@ -61,8 +64,20 @@ class MinimizeOptions:
             x0, lambda x: (self.objective(fun, x, args)(x)[0], stepped(x), numbers)
         )
 
+    def packed(self, x: Tree) -> "MinimizeOptions":
+        """The options for ``x`` packed. A part of the user's must see the user's tree."""
+        if any(map(is_users, (self.direction, self.rule))):
+            return self
+        packing = packing_of(x)
+        return dataclasses.replace(
+            self,
+            prox=packed(self.prox, packing, x),
+            precondition=packed_precondition(self.precondition, packing, x),
+            run=self.run.packed(packing),
+        )
+
     def objective(self, fun: Callable, x: Tree, args: tuple) -> Traced:
-        return trace_objective(fun, x, args, self.has_aux, self.value_and_grad)
+        return trace_objective(fun, x, args, self.has_aux, self.value_and_grad, self.run.packing)
 
     def descent(self, x: Tree, evaluate: Traced | None) -> Descent:
         """The method for variables like ``x``. Without ``evaluate``, the caller evaluates."""
@@ -90,7 +105,9 @@ class MinimizeOptions:
         return checksum((fun, args, self.prox, self.constraints), x)
 
     def constrained(self, x: Tree, evaluate: Traced, args: tuple) -> Constrained:
-        return constrain(self.descent(x, evaluate), evaluate, self.constraints, args)
+        return constrain(
+            self.descent(x, evaluate), evaluate, self.constraints, args, self.run.packing
+        )
 
 
 def make_options(given: Mapping[str, Any]) -> MinimizeOptions:

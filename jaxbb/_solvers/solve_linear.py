@@ -15,14 +15,15 @@ from jaxbb._defaults import for_linear
 from jaxbb._derivatives.implicit import with_derivatives
 from jaxbb._derivatives.stationarity import make_stationarity
 from jaxbb._live import Live
-from jaxbb._methods.geometry import make_geometry
+from jaxbb._methods.geometry import make_geometry, packed_precondition
 from jaxbb._methods.linear.method import Linear
 from jaxbb._methods.linear.refinement import Refinement, point_at
 from jaxbb._methods.linear.sweep import Sweep
+from jaxbb._packing import Packing, packing_of
 from jaxbb._runtime import sharding
 from jaxbb._runtime.caching import call_compiled
 from jaxbb._runtime.internals import trace
-from jaxbb._settings import cast_settings
+from jaxbb._settings import cast_settings, is_users
 from jaxbb._solution import Solution
 from jaxbb._solvers import matrices
 from jaxbb._solvers.models import on_variables, split_model, with_rest
@@ -119,7 +120,10 @@ def _solve(a: Any, b: Tree, x0: Tree, parts: tuple, precondition: Any, run: RunO
         return multiply(x), b, direction, run.tol, run.max_evals, parts
 
     x0 = sharding.vary_with(sharding.spread_like(x0, b), data)
-    operator, dtype = trace(multiply, x0), tree.scalar_dtype(b)
+    packing = Packing() if is_users(parts[1]) else packing_of(x0)
+    run, precondition = run.packed(packing), packed_precondition(precondition, packing, x0)
+    x0, b = packing.pack(x0), packing.pack(b)
+    operator, dtype = trace(packing.of_map(multiply), x0), tree.scalar_dtype(b)
     geometry = make_geometry(None, precondition, x0)
     direction, rule = cast_settings(parts, dtype)
     sweep = Sweep(direction, rule, geometry)
@@ -131,4 +135,4 @@ def _solve(a: Any, b: Tree, x0: Tree, parts: tuple, precondition: Any, run: RunO
         return point.value, point.grad, None
 
     condition = make_stationarity(trace(evaluate, x0), geometry, run.linear_solver(), x0)
-    return with_derivatives(solution, condition, x0)
+    return run.unpacked(with_derivatives(solution, condition, x0))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
+from jaxbb._packing import Packing, packing_of
 from jaxbb._runtime import sharding
 from jaxbb._runtime.internals import Traced, trace, zeros_of
 from jaxbb._settings import is_numeric
@@ -31,8 +32,8 @@ def require_field(given: Tree, like: Tree, demand: str, model: str, cure: str = 
 
 def trace_field(
     fun: Callable, x0: Tree, args: tuple, has_aux: bool, limits: Any, name: str, cure: str
-) -> tuple[Tree, Traced, Any]:
-    """The start as a loop carries it, ``x -> (field, aux)``, and zeros like the aux.
+) -> tuple[Tree, Packing, Traced, Any]:
+    """The start as a loop carries it, its packing, ``x -> (field, aux)``, and zeros like the aux.
 
     ``limits`` are the settings that may differ between devices, and ``name`` is the field's.
     """
@@ -47,4 +48,11 @@ def trace_field(
     if sharding.placement(field := evaluate.output_types()[0]) != sharding.placement(x0):
         x0 = sharding.spread_like(x0, field)
         evaluate = trace(field_and_aux, x0)
-    return x0, evaluate, zeros_of(evaluate.output_types())[1]
+    if (packing := packing_of(x0)).groups:
+
+        def packed_field(x: Tree) -> tuple[Tree, Any]:
+            field, aux = field_and_aux(packing.unpack(x))
+            return packing.pack(field), aux
+
+        evaluate = trace(packed_field, x0 := packing.pack(x0))
+    return x0, packing, evaluate, zeros_of(evaluate.output_types())[1]

@@ -65,17 +65,18 @@ class elastic_net(Prox):
         if self.l2_ratio is not None and not (isinstance(self.l2, float) and self.l2 == 1):
             raise TypeError("elastic_net takes l2 or l2_ratio, not both.")
 
-    def _map(self, function: Callable, x: Tree, step: Tree, *others: Tree) -> Tree:
-        """``function(x, step, l1, l2, *others)`` on each leaf."""
+    def _weights(self, x: Tree) -> tuple[Tree, Tree]:
         x = tree.widen(x)
         l1 = tree.broadcast(self.l1, x, "The l1 weight", 0.0)
         if self.l2_ratio is None:
-            l2 = tree.broadcast(self.l2, x, "The l2 weight", 0.0)
-        else:
-            l2 = tree.multiply(l1, tree.broadcast(self.l2_ratio, x, "l2_ratio", 0.0))
-        return jax.tree.map(
-            function, x, tree.broadcast(step, x, "step"), l1, l2, *tree.widen(others)
-        )
+            return l1, tree.broadcast(self.l2, x, "The l2 weight", 0.0)
+        return l1, tree.multiply(l1, tree.broadcast(self.l2_ratio, x, "l2_ratio", 0.0))
+
+    def _map(self, function: Callable, x: Tree, step: Tree, *others: Tree) -> Tree:
+        """``function(x, step, l1, l2, *others)`` on each leaf."""
+        x = tree.widen(x)
+        steps = tree.broadcast(step, x, "step")
+        return jax.tree.map(function, x, steps, *self._weights(x), *tree.widen(others))
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         def leaf(v: Array, t: Array, l1: Array, l2: Array) -> Array:
