@@ -13,52 +13,30 @@ import pytest
 
 # The suite compiles a thousand tiny programs and runs each once, so it trades their speed for the
 # compiler's. XLA aborts on a flag that it does not know, hence the version check. Set XLA_FLAGS,
-# even to nothing, to test with the compiler's defaults.
+# even to nothing, to test with the compiler's defaults, as `.ci/run` does for the contract tests.
 if jax.__version_info__ < (0, 13):
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
 
-_RUN_WHOLE = {
-    "rules",
-    "safeguards",
-    "stored",
-    "test_contract",
-    "test_endings",
-    "test_manual",
-    "test_mistakes",
-    "test_raw_units",
-}
-
 # Tracing makes millions of objects, and the collector would keep walking over them.
 gc.set_threshold(100_000, 50, 100)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--every-case", action="store_true", help="run all of each table of cases")
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    """Each case is a compile. Of most tables, half count as slow; of slow tables, half run."""
-    if config.getoption("--every-case"):
-        return
+def pytest_collection_modifyitems(items):
+    """Each case is a compile, so half of a table counts as slow. `.ci/run` runs both halves."""
     tables = collections.defaultdict(list)
     for item in items:
-        whole = item.path.stem in _RUN_WHOLE or item.path.parent.name in _RUN_WHOLE
-        if not whole:
-            tables[item.nodeid.partition("[")[0]].append(item)
-    # Pairs alternate, so that both values of a last parameter with two are met.
-    halves = [case for cases in tables.values() for case in _half(cases)]
-    left_out = {case for case in halves if case.get_closest_marker("slow")}
-    for case in halves:
-        case.add_marker("slow")
-    config.hook.pytest_deselected(items=[item for item in items if item in left_out])
-    items[:] = [item for item in items if item not in left_out]
+        tables[item.nodeid.partition("[")[0]].append(item)
+    for cases in tables.values():
+        for case in _half(cases):
+            case.add_marker("slow")
 
 
 def _half(cases):
+    """Pairs alternate, so that both values of a last parameter with two are met."""
     return cases[1::4] + cases[2::4] if len(cases) >= 4 else cases[1:2]
 
 

@@ -81,6 +81,6 @@ def test_the_rewritten_iteration_takes_the_same_steps(direction, x64, monkeypatc
 
     monkeypatch.setattr(schedule, "run_pooled", as_cuda)
     found = solve()
-    assert seen and expected.num_steps < 13
+    assert seen and 0 < expected.num_steps < 13
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9)

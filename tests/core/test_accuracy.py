@@ -89,8 +89,12 @@ def test_a_huge_start_does_not_loosen_the_test(shape, rule, dtype):
 @pytest.mark.parametrize("rule", ["auto", "bbq"])
 @pytest.mark.parametrize("shape", HARD)
 def test_a_hard_problem_may_fail_but_not_lie(shape, rule, dtype):
+    right = 0
     for case, solution, error, _ in solves(shape, rule, dtype, [1e-8, 1], [(1, 1)], [1, 100]):
         assert not solution.success or error < ACCURACY[dtype], (case, solution)
+        right += error < ACCURACY[dtype]
+    # Plain steps may stick on a kink.
+    assert right >= (1 if (shape, rule) == ("kinked", "bbq") else 4)
 
 
 def squared_error(w, features, targets):
@@ -105,7 +109,9 @@ def test_a_stiff_slope_does_not_vouch_for_the_intercept(span, rule):
     data = np.float32(np.c_[t, np.ones(50)]), np.float32(targets)
     solution = jaxbb.minimize(squared_error, np.zeros(2, "float32"), data, rule=rule)
     assert solution.success or rule == "bbq"
-    if solution.success:
+    # Plain steps cannot follow the narrowest valley, but reach its floor.
+    assert solution.value < 1.01 * targets.var() and solution.num_steps > 1
+    if solution.success or span[0] < 2000:
         np.testing.assert_allclose(solution.x, np.polyfit(t, targets, 1), rtol=0.1)
 
 
@@ -114,12 +120,12 @@ def test_a_small_variable_does_not_vouch_for_a_large_one():
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2
 
     solution = jaxbb.minimize(powell, np.float32([0, 1]))
-    assert not solution.success or solution.value < 1e-6
+    assert solution.value < 1e-6
 
 
 def test_a_gradient_that_fades_with_distance_is_no_minimum():
     solution = jaxbb.minimize(lambda x: 1 / x, np.float32(1))
-    assert solution.success == (solution.optimality == 0)
+    assert not solution.success and solution.value < 1e-6
 
 
 @pytest.mark.parametrize("offset", [0, 1])

@@ -95,10 +95,12 @@ def test_a_flat_direction_that_matters(mode):
             u = jnp.cos(angle) * x[0] + jnp.sin(angle) * x[1]
             return (u - 1 - t) ** 2 + t * x[1]
 
-        return jaxbb.minimize(fun, jnp.zeros(2)).x[1]
+        sol = jaxbb.minimize(fun, jnp.zeros(2))
+        return sol.x[1], sol.success
 
-    derivative = jax.jit(mode(solve))
-    assert np.isnan([derivative(0.0, angle) for angle in np.linspace(0, 1.4, 30)]).all()
+    derivative = jax.jit(mode(solve, has_aux=True))
+    slopes, solved = np.transpose([derivative(0.0, angle) for angle in np.linspace(0, 1.4, 30)])
+    assert np.isnan(slopes).all() and solved.mean() > 0.9
 
 
 def test_a_solve_that_ends_at_the_precision_limit_counts_only_near_a_solution():
@@ -134,7 +136,7 @@ def test_an_exact_kink_has_a_value_but_no_point_to_differentiate(term, kink, sid
     def solve(t):
         target = jnp.array([t, -5.0 * isinstance(term, prox.box | prox.projection)])
         sol = jaxbb.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, term(target), prox=term)
-        return jnp.stack([sol.x[0], sol.value]), sol.x[0]
+        return jnp.stack([sol.x[0], sol.value]), jnp.where(sol.success, sol.x[0], NAN)
 
     ts = kink + jnp.array([-0.25, 0, 0.25])
     found, x = jax.jit(jax.vmap(jax.jacrev(solve, has_aux=True)))(ts)

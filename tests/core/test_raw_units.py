@@ -145,9 +145,12 @@ def test_a_named_rule_keeps_the_units_but_does_not_lie():
     solve = jax.jit(
         lambda u: jaxbb.minimize(lambda x: jnp.sum((x * u - 2) ** 2), 1 / u, rule="bbq")
     )
+    successes = 0
     for units in np.float32(10 ** np.random.default_rng(0).uniform(-6, 6, (10, 8))):
         sol = solve(units)
         assert not sol.success or np.allclose(sol.x * units, 2, rtol=1e-2), sol
+        successes += sol.success
+    assert successes >= 3
 
 
 RNG = np.random.default_rng(1)
@@ -214,14 +217,15 @@ def test_separable_classes_and_levels_are_never_a_success(unknowns):
 
         return jaxbb.minimize(fun, jnp.zeros(unknowns), max_evals=2000)
 
-    rng = np.random.default_rng(0)
+    rng, statuses = np.random.default_rng(0), []
     for draw in range(40):
         features = rng.normal(size=(8 * unknowns + 80, unknowns))
         scores = features @ rng.normal(size=unknowns) / unknowns**0.5
         if draw % 4 > 1:
             features[:, 0] = np.arange(len(scores)) < 6
             scores += rng.logistic(size=len(scores)) + 100 * features[:, 0]
-        assert not solve(draw % 2, features, np.sign(scores)).success, draw
+        statuses.append(solve(draw % 2, features, np.sign(scores)).status)
+    assert Status.CONVERGED not in statuses and statuses.count(Status.PLATEAU) >= 24
 
 
 def test_a_saddle_on_the_way_is_left():

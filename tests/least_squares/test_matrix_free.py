@@ -55,7 +55,7 @@ def test_terms_that_cancel_beyond_float32_are_no_success():
     t = np.linspace(0, 5, 16)
     powers = np.vander(2000 + t, 3)
     sol = jaxbb.least_squares(lambda x: powers @ x - t**2, np.zeros(3), matrix_free=True)
-    assert sol.status == Status.PRECISION_LIMIT
+    assert sol.status == Status.PRECISION_LIMIT and sol.value < np.sum(t**4) / 20
 
 
 @pytest.mark.parametrize("double", [False, True])
@@ -90,3 +90,4 @@ def test_a_peak_that_starts_beside_the_data_is_not_flung_away(x64):
     sol = jax.vmap(lambda x: jaxbb.least_squares(residuals, x, matrix_free=True))(starts)
     # So far away, the peak is one more constant, and nothing shows that to be no minimum.
     assert np.mean(sol.success & (np.abs(sol.x[:, 1]) > 1e4)) < 0.02
+    assert np.mean(sol.success & (sol.value < 1e-12)) > 0.1

@@ -163,6 +163,7 @@ def test_long_vectors_take_the_same_steps():
 def test_a_preconditioner_is_a_change_of_variables(rule):
     root, options = np.linspace(1.5, 0.5, 8), {"count": 12, "initial_step": FIRST_STEP}
     expected = steps_taken(rule, lambda z: objective(root * z), START / root, **options)
+    assert len(expected) > 10 and np.all(np.asarray(expected) > 0)
     for precondition in (root**2, lambda g: root**2 * g):
         steps = steps_taken(rule, precondition=precondition, **options)
         np.testing.assert_allclose(steps, expected, rtol=1e-6)

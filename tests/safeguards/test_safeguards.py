@@ -194,6 +194,7 @@ def test_float_settings_can_be_swept_by_vmap():
 
     gammas, caps = np.array([0.0, 0.4]), np.array([0.5, 2.0])
     swept = jax.vmap(solve)(gammas, caps).history.value
+    assert swept[0, 2] != swept[1, 2] and (swept[:, 2] < swept[:, 0]).all()
     np.testing.assert_allclose(
         swept, [solve(*pair).history.value for pair in zip(gammas, caps, strict=True)]
     )

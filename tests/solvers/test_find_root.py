@@ -97,7 +97,7 @@ def test_a_faint_equation_is_not_taken_for_solved(double):
     with jax.enable_x64(double):
         for faint in (1e-4, 1e-7, 1e-12, 1e-20):
             sol = jaxbb.find_root(coupled, np.zeros(2), (np.array([1, faint]), 1.0))
-            assert not sol.success or np.allclose(sol.x, COUPLED_ROOT, rtol=1e-3), (faint, sol)
+            assert sol.success and np.allclose(sol.x, COUPLED_ROOT, rtol=1e-3), (faint, sol)
 
 
 ROOTS = [

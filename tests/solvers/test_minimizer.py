@@ -68,4 +68,6 @@ def test_steps_refuse_derivatives():
 def test_a_state_copied_to_the_host_goes_on_bit_for_bit():
     state = SOLVER.step(SOLVER.step(SOLVER.init(START, TARGET), TARGET), TARGET)
     copy = jax.tree.map(np.array, state)
-    chex.assert_trees_all_equal(finish(SOLVER, copy, TARGET), finish(SOLVER, state, TARGET))
+    end = finish(SOLVER, state, TARGET)
+    chex.assert_trees_all_equal(finish(SOLVER, copy, TARGET), end)
+    np.testing.assert_allclose(SOLVER.result(end).x, np.log(TARGET), atol=1e-4)

@@ -142,7 +142,7 @@ def test_both_forms_of_callback_see_every_step():
     points, results = [], []
     result = solve(callback=points.append)
     solve(callback=lambda intermediate_result: results.append(intermediate_result))
-    assert len(points) == result.nit
+    assert result.success and len(points) == result.nit > 0
     np.testing.assert_array_equal(points, [seen.x for seen in results])
     assert [seen.fun for seen in results] == list(map(optimize.rosen, points))
 

@@ -91,6 +91,7 @@ def test_the_shape_of_the_tree_changes_no_step(x64):
     options = {"max_evals": 12, "tol": 0}
     of_tree = jaxbb.minimize(lambda tree: fun(ravel_pytree(tree)[0]), x0, **options).x
     expected = unravel(jaxbb.minimize(fun, flat, **options).x)
+    assert fun(ravel_pytree(expected)[0]) < 45.1
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), of_tree, expected)
 
 

@@ -29,7 +29,8 @@ RESULT_FIELDS = [
 ]
 
 # One for each way of upgrading a state. Resuming compiles the solver twice.
-RESUMED = ["default", "bounded", "penalized", "mbb"]
+RESUMED = ["default", "bounded", "penalized", "mbb", "constrained", "cg", "long", "control_flow"]
+IN_FLAX = [name for name in MINIMIZERS if name != "model"]
 
 train = jax.jit(cases.train, static_argnums=0)
 
@@ -72,7 +73,7 @@ def test_the_first_format_has_its_files():
     assert FORMATS[0] == "format1" and len(list(cases.FOLDER.glob("format1/*"))) == 38
 
 
-@stored_cases(MINIMIZERS)
+@stored_cases(IN_FLAX)
 def test_a_solve_opens_whole(folder, name):
     solver, (pickled, then) = MINIMIZERS[name], from_pickle(folder, name)
     state = jaxbb.migrate(from_flax(folder, name), fresh(name))
@@ -88,21 +89,32 @@ def test_a_solve_resumes(folder, name):
     solver, pickled = MINIMIZERS[name], from_pickle(folder, name)[0]
     result = finish(solver, jaxbb.migrate(from_flax(folder, name), fresh(name)))
     assert result.success and result.num_evals < 200
-    np.testing.assert_allclose(flat(result.x), np.log(TARGET), atol=1e-3)
+    x = result.x if name == "long" else flat(result.x)
+    np.testing.assert_allclose(x - np.log(TARGET), 0, atol=1e-3)
     # What pickle returns needs no migrate.
     assert_identical(finish(solver, pickled), result)
 
 
-@stored_cases(["mbb"])
+@stored_cases(["model"])
+def test_a_pickled_model_goes_on(folder, name):
+    solver, (pickled, then) = MINIMIZERS[name], from_pickle(folder, name)
+    assert_identical(solver.result(pickled).x, then.x)
+    model = finish(solver, pickled).x
+    np.testing.assert_allclose(model(), np.log(TARGET), atol=1e-3)
+    assert model.calls == 3
+
+
+@stored_cases(["mbb", "control_flow"])
 def test_a_named_rule_goes_on_as_if_never_stored(folder, name):
     solver, states = MINIMIZERS[name], [from_pickle(folder, name)[0], cases.midway(name)]
     for _ in range(4):
         states = [solver.step(state) for state in states]
     resumed, unbroken = (solver.result(state) for state in states)
     chex.assert_trees_all_close(resumed.x, unbroken.x, atol=1e-3)
+    assert resumed.num_evals == unbroken.num_evals and states[0].origin.num_evals == 0
 
 
-@stored_cases(MINIMIZERS, FORMATS[1:][-1:])
+@stored_cases(IN_FLAX, FORMATS[1:][-1:])
 def test_the_newest_format_is_todays_layout(folder, name):
     """If this fails, the layout has changed: that takes a new format, with its upgrade."""
     restored = serialization.from_state_dict(fresh(name), from_flax(folder, name))

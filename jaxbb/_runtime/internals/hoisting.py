@@ -52,28 +52,30 @@ def contents(jaxpr: Any, values: list[Any], num_consts: int) -> tuple[list[Any],
     Stored checksums depend on both, and on the order of the numbers.
     """
     hoisted = dict(zip(jaxpr.invars[num_consts:], values[num_consts:], strict=False))
-    counted = set()
 
-    def numbers(jaxpr: Any) -> Iterator[Any]:
+    def sources(jaxpr: Any) -> Iterator[Any]:
         for equation in [*jaxpr.eqns, None]:
             for atom in jaxpr.outvars if equation is None else equation.invars:
-                if isinstance(atom, core.Var) and atom in hoisted:
+                if _is_data(atom, equation):
+                    yield atom
+                elif isinstance(atom, core.Var) and atom in hoisted:
                     yield hoisted[atom]
-                elif hoisted and _is_data(atom, equation):
-                    counted.add(id(atom))
-                    yield np.asarray(atom.val, atom.aval.dtype)
             for body in [] if equation is None else _bodies(equation):
                 yield from getattr(body, "consts", ())
-                yield from numbers(body.jaxpr if isinstance(body, core.ClosedJaxpr) else body)
+                yield from sources(body.jaxpr if isinstance(body, core.ClosedJaxpr) else body)
 
-    found, words = [*values[:num_consts], *numbers(jaxpr)], []
+    found, words = [*values[:num_consts], *sources(jaxpr)], []
+    if sum(isinstance(v, core.Literal) or not np.ndim(v) for v in found) > _MOST_SCALARS:
+        found = [v for v in found if not isinstance(v, core.Literal)]
+    counted = set(map(id, found))
     for equation in equations(jaxpr):
         if equation.primitive.name not in _PLUMBING:
             words.append(equation.primitive.name)
         literals = [v for v in equation.invars if isinstance(v, core.Literal)]
         words += [str(v.val) for v in literals if id(v) not in counted]
         words += [str(equation.params[name]) for name in _COUNTS if name in equation.params]
-    return found, " ".join(words)
+    numbers = [np.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else v for v in found]
+    return numbers, " ".join(words)
 
 
 def _is_data(literal: Any, equation: Any) -> bool:
