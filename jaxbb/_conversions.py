@@ -15,6 +15,7 @@ def as_numbers(values: Any, name: str) -> Any:
             return float(leaf) if isinstance(leaf, int) else leaf.astype(float)
         return leaf
 
+    structure: Any
     leaves, structure = jax.tree.flatten(values)
     converted = list(map(convert, leaves))
     same = all(new is old for new, old in zip(converted, leaves, strict=True))

@@ -35,7 +35,7 @@ class Packing:
     def unpack(self, arrays: Tree) -> Tree:
         if not self.groups:
             return arrays
-        leaves = {}
+        leaves: dict[int, Any] = {}
         for group, array in zip(self.groups, arrays, strict=True):
             # Not by slices, whose derivative is a pad for each.
             sizes = [math.prod(self.shapes[i]) for i in group]

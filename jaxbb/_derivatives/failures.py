@@ -11,9 +11,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import carries_change
 from jaxbb._runtime import sharding
 from jaxbb._runtime.batch import any_in_batch
+from jaxbb._runtime.forward_mode import carries_change
 from jaxbb._runtime.internals import linear_solve
 from jaxbb._tree import Tree
 

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import with_forward_mode
+from jaxbb._conditions.minimum import make_stationarity
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._derivatives.krylov import LinearSolver
-from jaxbb._derivatives.stationarity import make_stationarity
+from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.constrained.lagrangian import Rows
 from jaxbb._methods.constrained.method import Constrained
 from jaxbb._methods.constrained.scaling import Scales, divide, prox_steps
 from jaxbb._methods.geometry import Geometry
+from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._solution import Solution
 from jaxbb._tree import Tree

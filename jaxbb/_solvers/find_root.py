@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import is_differentiable, with_forward_mode
+from jaxbb._conditions.root import RootCondition
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._derivatives.root_condition import RootCondition
+from jaxbb._linalg.flat import real_count
 from jaxbb._methods.roots import dense
 from jaxbb._methods.roots.hybrid import MOST, Hybrid
 from jaxbb._methods.roots.search import RootSearch
 from jaxbb._runtime import sharding
+from jaxbb._runtime.forward_mode import is_differentiable, with_forward_mode
 from jaxbb._runtime.internals import Traced
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import call_solver
@@ -112,6 +113,6 @@ def _solve(
 
 def _for_newton(evaluate: Traced, x0: Tree) -> dense.Equations | None:
     """``evaluate`` in forward mode, unless the Jacobian is too large or JAX cannot take it."""
-    if not 0 < dense.real_count(x0) <= MOST or sharding.sharded_axes(x0):
+    if not 0 < real_count(x0) <= MOST or sharding.sharded_axes(x0):
         return None
     return with_forward_mode(evaluate) if is_differentiable(evaluate, x0) else None

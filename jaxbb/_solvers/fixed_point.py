@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
+from jaxbb._conditions.root import RootCondition
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._derivatives.root_condition import RootCondition
 from jaxbb._methods.roots.iteration import Iteration
 from jaxbb._runtime.internals import trace
 from jaxbb._solution import Solution

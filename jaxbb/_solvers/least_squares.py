@@ -10,13 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
-from jaxbb._derivatives.fit_condition import DenseCondition, matrix_free_condition
-from jaxbb._derivatives.implicit import Condition, with_derivatives
+from jaxbb._conditions.base import Condition
+from jaxbb._conditions.fit import DenseCondition, matrix_free_condition
+from jaxbb._derivatives.implicit import with_derivatives
+from jaxbb._linalg.flat import flatten, unflatten
 from jaxbb._methods.least_squares.dense import Dense
 from jaxbb._methods.least_squares.losses import LOSSES, Loss
 from jaxbb._methods.least_squares.matrix_free import MatrixFree
 from jaxbb._methods.least_squares.method import GaussNewton
-from jaxbb._methods.least_squares.problem import Problem, flatten, unflatten
+from jaxbb._methods.least_squares.problem import Problem
 from jaxbb._packing import packing_of
 from jaxbb._settings import check_positive, is_numeric, look_up, settings, static
 from jaxbb._solution import Solution

@@ -8,8 +8,8 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
+from jaxbb._conditions.minimum import make_stationarity, with_learnt_scales
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._derivatives.stationarity import make_stationarity, with_learnt_scales
 from jaxbb._solution import Solution
 from jaxbb._solvers.constraints import Constraint, solve_constrained
 from jaxbb._solvers.models import call_solver, split_model

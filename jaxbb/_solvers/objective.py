@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import lacks_reverse_mode, with_forward_mode
 from jaxbb._packing import Packing
+from jaxbb._runtime.forward_mode import lacks_reverse_mode, with_forward_mode
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._settings import is_numeric, is_traced
 from jaxbb._tree import Tree

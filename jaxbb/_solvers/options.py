@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbb._derivatives.krylov import LinearSolver
 from jaxbb._limits import check_history
+from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.solve import Method, Solve, unpacked
 from jaxbb._packing import Packing
 from jaxbb._runtime.drive import drive

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._limits import check_memory, size_in_bytes
-from jaxbb._methods.least_squares.problem import flatten, unflatten
+from jaxbb._linalg.flat import flatten, unflatten
 from jaxbb._runtime import sharding
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._settings import is_numeric

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
+from jaxbb._conditions.minimum import make_stationarity
 from jaxbb._defaults import for_linear
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._derivatives.stationarity import make_stationarity
 from jaxbb._live import Live
 from jaxbb._methods.geometry import make_geometry, packed_precondition
 from jaxbb._methods.linear.method import Linear

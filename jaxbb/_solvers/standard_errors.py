@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxbb import _inputs as inputs
-from jaxbb._methods.least_squares.arrays import norm, reciprocal
+from jaxbb._linalg.arrays import norm, reciprocal
+from jaxbb._linalg.flat import unflatten
 from jaxbb._methods.least_squares.dense import differentiate, negligible_pivot
-from jaxbb._methods.least_squares.problem import unflatten
 from jaxbb._runtime.caching import call_compiled
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import on_variables, split_model

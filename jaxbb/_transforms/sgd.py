@@ -58,6 +58,8 @@ def sgd_bb(
     ``max(|params|, 1)`` or that makes the gradient oscillate, and takes back one that makes it
     blow up. Call ``update(grads, state, params)``.
 
+    In a chain, weight decay must come before it: after it, no rate would scale the decay.
+
     Args:
         steps_per_epoch: The number of updates in one pass over the data.
         initial_step: The step length of the first two epochs. It may be far too long or too short.

@@ -56,6 +56,8 @@ def svrg_bb(
     ``t = s's / (m s'y)``, with ``s`` and ``y`` the changes of the snapshot and the full gradient.
     It is guarded as in `sgd_bb`, and held below the step that the minibatches' curvature allows.
 
+    In a chain, weight decay must come before it: after it, no rate would scale the decay.
+
     Args:
         steps_per_epoch: The number of updates from one snapshot to the next.
         initial_step: The step length of the first epoch. It may be far too long or too short.

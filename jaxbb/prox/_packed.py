@@ -55,4 +55,4 @@ class _Unpacking(Prox):
         return self.packing.of_map(self.term._free_part)(y, self.packing.unpack(s))
 
     def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
-        return self.term._kinks(*map(self.packing.unpack, (x, grad)), step)
+        return self.term._kinks(self.packing.unpack(x), self.packing.unpack(grad), step)

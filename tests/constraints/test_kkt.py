@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxbb
 from jaxbb import Constraint
-from jaxbb._derivatives.krylov import LinearSolver
-from jaxbb._derivatives.minres import minres
+from jaxbb._linalg.krylov import LinearSolver
+from jaxbb._linalg.minres import minres
 
 
 def allocate(t):

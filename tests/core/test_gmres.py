@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbb._derivatives.gmres import gmres
-from jaxbb._derivatives.krylov import LinearSolver
+from jaxbb._linalg.gmres import gmres
+from jaxbb._linalg.krylov import LinearSolver
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -156,3 +156,13 @@ def test_an_infeasible_problem():
         return jaxbb.minimize(lambda x: x**2, 0.0, bounds=(lower, 2.0)).x
 
     assert_array_equal(jax.jit(jax.vmap(jax.grad(solve)))(jnp.array([1.0, 3.0])), [1, NAN])
+
+
+def test_a_fit_has_derivatives_only_for_what_its_data_determine():
+    def outputs(t):
+        p = jaxbb.least_squares(lambda p: (p[0] * p[1] - t) * jnp.arange(3.0), jnp.ones(2)).x
+        return jnp.array([p[0], p[1], p[0] * p[1]])
+
+    derivative = jax.jit(jax.jacrev(outputs))
+    for t in 1.9, 2.0, 2.1, 3.0:
+        assert_allclose(derivative(t), [NAN, NAN, 1], rtol=1e-4)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import with_forward_mode
+from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced
 from jaxbb._stored import stored
 from jaxbb._tree import Tree

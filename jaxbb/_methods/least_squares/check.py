@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.least_squares.arrays import reciprocal
+from jaxbb._linalg.arrays import reciprocal
 from jaxbb._methods.least_squares.problem import Linearization
 from jaxbb._solution import Status, has_status
 

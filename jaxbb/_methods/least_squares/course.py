@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbb._methods.least_squares.arrays import branch, norm, reciprocal
+from jaxbb._linalg.arrays import branch, norm, reciprocal
 from jaxbb._methods.least_squares.problem import Jacobian, Linearization
 
 # The share of the residuals' slope along a step that is left at its end. A tail leaves 1/e or less.

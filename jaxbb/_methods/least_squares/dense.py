@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.least_squares.arrays import (
+from jaxbb._linalg.arrays import (
     dot,
     materialize,
     norm,
@@ -18,7 +18,7 @@ from jaxbb._methods.least_squares.arrays import (
     reciprocal,
     while_loop,
 )
-from jaxbb._methods.least_squares.gram_schmidt import factor
+from jaxbb._linalg.qr import factor
 from jaxbb._methods.least_squares.problem import Linearization, Problem, Subproblem
 from jaxbb._runtime.internals import Traced, uses
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbb._derivatives.forward_mode import with_forward_mode
-from jaxbb._methods.least_squares.arrays import norm, plain_norm, reciprocal, unfused, while_loop
+from jaxbb._linalg.arrays import norm, plain_norm, reciprocal, unfused, while_loop
 from jaxbb._methods.least_squares.probing import Probe, refresh
 from jaxbb._methods.least_squares.problem import Linearization, Problem, Subproblem
+from jaxbb._runtime.forward_mode import with_forward_mode
 
 
 class _Iterate(NamedTuple):

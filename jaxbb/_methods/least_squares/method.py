@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._linalg.arrays import branch, norm, reciprocal
+from jaxbb._linalg.flat import flatten, unflatten
 from jaxbb._methods.best import Best
 from jaxbb._methods.least_squares import stopping
-from jaxbb._methods.least_squares.arrays import branch, norm, reciprocal
 from jaxbb._methods.least_squares.check import Check, start_check
 from jaxbb._methods.least_squares.course import Course
-from jaxbb._methods.least_squares.problem import Jacobian, Linearization, flatten, unflatten
+from jaxbb._methods.least_squares.problem import Jacobian, Linearization
 from jaxbb._methods.least_squares.step import (
     Control,
     Trial,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.least_squares.arrays import plain_norm, reciprocal, while_loop
+from jaxbb._linalg.arrays import plain_norm, reciprocal, while_loop
 
 _FEW_PROBES, _MANY_PROBES = 4, 24
 # The variance of the logarithm of a norm that the few probes estimate, with room to spare.

@@ -2,40 +2,13 @@
 
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxbb._methods.least_squares.arrays import reciprocal
+from jaxbb._linalg.arrays import reciprocal
 from jaxbb._methods.least_squares.losses import Loss
 from jaxbb._runtime.internals import Traced
 from jaxbb._settings import settings, static
-from jaxbb._tree import Tree
-
-
-def flatten(values: Tree, dtype: np.dtype) -> Array:
-    """All the entries as one real vector. A complex leaf gives its real, then imaginary parts."""
-    parts = []
-    for leaf in jax.tree.leaves(values):
-        parts += [jnp.real(leaf), jnp.imag(leaf)] if jnp.iscomplexobj(leaf) else [leaf]
-    return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])
-
-
-def unflatten(vector: Array, like: Tree) -> Tree:
-    taken = 0
-
-    def take(like: Any) -> Array:
-        nonlocal taken
-        taken += like.size
-        part = vector[taken - like.size : taken].reshape(like.shape)
-        return part.astype(jnp.finfo(like.dtype).dtype)
-
-    def rebuild(like: Any) -> Array:
-        is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
-        return lax.complex(take(like), take(like)) if is_complex else take(like)
-
-    return jax.tree.map(rebuild, like)
 
 
 @settings

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._methods.least_squares.arrays import norm, reciprocal, while_loop
+from jaxbb._linalg.arrays import norm, reciprocal, while_loop
 from jaxbb._methods.least_squares.problem import Jacobian, Linearization, Subproblem
 
 _PASSES = 4

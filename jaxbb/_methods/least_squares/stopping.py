@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbb._methods.least_squares.arrays import reciprocal
+from jaxbb._linalg.arrays import reciprocal
 from jaxbb._methods.least_squares.problem import Linearization
 from jaxbb._solution import Status, first_status
 

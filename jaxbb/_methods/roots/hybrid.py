@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._linalg.flat import flatten, real_count, unflatten
 from jaxbb._methods.best import Best, init_best
 from jaxbb._methods.roots import dense, newton
 from jaxbb._methods.roots.search import RootSearch, RootState
@@ -55,7 +56,7 @@ class Hybrid(Method):
 
     @property
     def _is_small(self) -> bool:
-        return dense.real_count(self.search.x0) <= FEW
+        return real_count(self.search.x0) <= FEW
 
     def evaluate(self, x: Tree) -> tuple[Tree, Any, Array | None]:
         if self._is_small:
@@ -66,7 +67,7 @@ class Hybrid(Method):
         (state, point), no = self.search.init(), jnp.array(False)
         best, zero = init_best(point, is_current=False), jnp.zeros_like(point.value)
         spectral = _Spectral(state, best, first_status(), jnp.int32(0), zero, no)
-        run = _Newton(newton.begin_newton(dense.flatten(point.x)), point, no)
+        run = _Newton(newton.begin_newton(flatten(point.x)), point, no)
         leads = jnp.array(self._is_small and self.search.initial_step is None)
         return HybridState(spectral, run, leads, leads), point
 
@@ -75,7 +76,7 @@ class Hybrid(Method):
 
     def ask(self, solve: SolveState) -> Tree:
         state = solve.method
-        point = dense.unflatten(state.newton.state.point, self.search.x0)
+        point = unflatten(state.newton.state.point, self.search.x0)
         return tree.where(state.in_newton, point, self.search.ask(_view(state.spectral)))
 
     def tell(self, solve: SolveState, x: Tree, output: tuple[Tree, Any, Array | None]) -> Report:
@@ -114,7 +115,7 @@ class Hybrid(Method):
         best = solve.best.keep(tree.where(answers, answer, trial), better)
 
         origin = tree.where(old.from_start | ended, spectral.best.saved.x, self.search.x0)
-        begun = tree.where(calls, newton.begin_newton(dense.flatten(origin)), run.state)
+        begun = tree.where(calls, newton.begin_newton(flatten(origin)), run.state)
         goes_on = calls | (in_newton & (outcome == newton.GOING))
         state = HybridState(spectral, run._replace(state=begun), goes_on, old.from_start | calls)
         damping = jnp.where(old.newton.state.phase == newton.STEP, old.newton.state.damping, 0)
@@ -132,7 +133,7 @@ class Hybrid(Method):
         trial, jacobian = inputs
         if jacobian is None:
             jacobian = dense.jacobian_by_columns(self.function, trial.x)
-        x, residual, x0 = map(dense.flatten, (trial.x, trial.grad, self.search.x0))
+        x, residual, x0 = map(flatten, (trial.x, trial.grad, self.search.x0))
         stops = self.search.tol is None
         state, accept = newton.advance_newton(old.state, x, residual, jacobian, x0, trial.x, stops)
         stepped = accept & (old.state.phase != newton.START)
@@ -144,7 +145,7 @@ class Hybrid(Method):
         stalled = new.state.detour.attempt.serial != old.spectral.state.detour.attempt.serial
         if self._is_small:
             return stalled | ended
-        sizes = jnp.abs(dense.flatten(new.best.saved.x))
+        sizes = jnp.abs(flatten(new.best.saved.x))
         # The spectral search cannot tell a variable in a tiny unit from one that is nearly zero.
         tiny = jnp.any((sizes > 0) & (sizes < tight_tolerance(trial.x) ** 0.75 * sizes.max()))
         doubtful = (tiny | (new.state.detour.trips > 1)) & (self.search.tol is None)

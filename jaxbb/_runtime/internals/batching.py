@@ -86,8 +86,8 @@ def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
     platforms = context.platforms or context.module_context.platforms
     one_device = getattr(context.module_context.axis_context, "num_devices", 1) == 1
     automatic = not one_device and not any(split) and (mesh.empty or bool(mesh.auto_axes))
-    known = {"on_cpu": "cpu" in platforms, "one_device": one_device, "automatic": automatic}
-    job = job._replace(options=job.options._replace(**known))
+    options = job.options._replace(on_cpu="cpu" in platforms, one_device=one_device)
+    job = job._replace(options=options._replace(automatic=automatic))
     empty = any(size == 0 for size in job.shape)
 
     def run_untyped(batch: Batch) -> list[Array]:

@@ -15,9 +15,9 @@ def warn_of_columns(closed: Any, num_variables: int, name: str) -> None:
     meet another square array. ``closed`` takes the variables first.
     """
     jaxpr = closed.jaxpr
-    moving, widened, squares = set(jaxpr.invars[:num_variables]), set(), dict[Any, int]()
+    moving, widened, squares = set(jaxpr.invars[:num_variables]), set[Any](), dict[Any, int]()
     for equation in jaxpr.eqns:
-        operands = [v for v in equation.invars if isinstance(v, core.Var)]
+        operands: list[Any] = [v for v in equation.invars if isinstance(v, core.Var)]
         shapes = [getattr(v.aval, "shape", ()) for v in (*operands, *equation.outvars)]
         if n := next((squares[v] for v in operands if v in squares), None):
             others = [v.aval.shape for v in operands if v not in squares]

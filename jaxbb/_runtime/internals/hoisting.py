@@ -34,7 +34,7 @@ def hoist(closed: Any, name: str) -> tuple[Any, list[Any]]:
     def operand(atom: Any, equation: Any = None) -> Any:
         if not (few and _is_data(atom, equation)):
             return atom
-        hoisted[variable := core.Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        hoisted[variable := core.Var(atom.aval)] = _value(atom)
         return variable
 
     rewritten = []
@@ -74,8 +74,11 @@ def contents(jaxpr: Any, values: list[Any], num_consts: int) -> tuple[list[Any],
         literals = [v for v in equation.invars if isinstance(v, core.Literal)]
         words += [str(v.val) for v in literals if id(v) not in counted]
         words += [str(equation.params[name]) for name in _COUNTS if name in equation.params]
-    numbers = [np.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else v for v in found]
-    return numbers, " ".join(words)
+    return [_value(v) if isinstance(v, core.Literal) else v for v in found], " ".join(words)
+
+
+def _value(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def _is_data(literal: Any, equation: Any) -> bool:

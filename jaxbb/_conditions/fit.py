@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbb._derivatives.forward_mode import with_forward_mode
-from jaxbb._derivatives.implicit import Condition, Outputs, Perturbation
-from jaxbb._derivatives.krylov import LinearSolver
-from jaxbb._derivatives.stationarity import make_stationarity, with_learnt_scales
+from jaxbb._conditions.base import Condition, Outputs, Perturbation
+from jaxbb._conditions.minimum import make_stationarity, with_learnt_scales
+from jaxbb._linalg.arrays import norm, reciprocal
+from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.geometry import Geometry
-from jaxbb._methods.least_squares.arrays import norm, reciprocal
 from jaxbb._methods.least_squares.dense import Dense, differentiate
-from jaxbb._methods.least_squares.problem import Problem
+from jaxbb._methods.least_squares.problem import Linearization, Problem
 from jaxbb._methods.least_squares.stopping import is_close
-from jaxbb._runtime.internals import trace
+from jaxbb._runtime.forward_mode import with_forward_mode
+from jaxbb._runtime.internals import linear_solve, trace
 from jaxbb.prox._box import box
 
 
@@ -54,7 +54,9 @@ class DenseCondition(NamedTuple):
         inverse = jnp.linalg.inv(hessian.T)
         exists &= jnp.all(jnp.isfinite(inverse))
         along = jnp.sum(inverse * change.of(slopes, (x, d_held))[None], axis=1)
-        dx = d_held - jnp.sum(along[:, None] * basis, axis=0)
+        dx = d_held - _if_determined(
+            jnp.sum(along[:, None] * basis, axis=0), at, basis, self.problem.eps
+        )
 
         d_value = change.of(lambda c, x: c.evaluate(x)[0], (x, d_held))
         _, d_gradient, d_aux = change.of(lambda c, x: c.evaluate(x), (x, dx))
@@ -82,6 +84,20 @@ class DenseCondition(NamedTuple):
     def evaluate(self, x: Array) -> tuple[Array, Array, Any]:
         slopes, columns, (value, aux) = self.linearize(x)
         return value, jnp.sum(columns * slopes[None], axis=1), aux
+
+
+def _if_determined(dx: Array, at: Linearization, basis: Array, eps: float) -> Array:
+    """``dx``. In reverse mode, NaN for a cotangent that sees where the data leave ``x`` free."""
+
+    def transposed(cotangent: Array) -> Array:
+        # What the data determine is a combination of the rows of the Jacobian's factor R.
+        weights = jnp.sum(basis * cotangent[None], axis=1)
+        spanned = jnp.sum(weights[:, None] * at.factors.r, axis=0)
+        left = jnp.where(at.live, cotangent * reciprocal(at.columns) - spanned, 0)
+        free = (at.nullity > 0) & (norm(left) > eps**0.4 * norm(weights))
+        return jnp.where(free, jnp.nan, cotangent)
+
+    return linear_solve(lambda v: v, dx, lambda v: v, transposed)
 
 
 def _product(a: Array, b: Array) -> Array:

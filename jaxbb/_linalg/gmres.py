@@ -6,13 +6,13 @@ product, updates ``x`` at once and needs no Hessenberg matrix.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
-from jaxbb._derivatives.krylov import Operator
+from jaxbb._linalg.flat import real_count
+from jaxbb._linalg.krylov import Operator
 from jaxbb._runtime.loop import Loop
 from jaxbb._tree import Tree
 
@@ -36,7 +36,7 @@ class _State(NamedTuple):
 
 def gmres(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
     """A `krylov.Method` for any operator that is linear over the real numbers."""
-    unknowns = sum(a.size * (1 + jnp.iscomplexobj(a)) for a in jax.tree.leaves(b))
+    unknowns = real_count(b)
     length = min(unknowns + 1, max(_SHORTEST, min(_NUMBERS // unknowns, _LONGEST)))
     eps = tree.epsilon(b)
 

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import with_forward_mode
-from jaxbb._derivatives.implicit import Outputs, Perturbation
-from jaxbb._derivatives.krylov import LinearSolver, Operator, conjugate_residuals, invert
-from jaxbb._derivatives.minres import minres
+from jaxbb._conditions.base import Outputs, Perturbation
+from jaxbb._linalg.conjugate_residuals import conjugate_residuals
+from jaxbb._linalg.krylov import LinearSolver, Operator, invert
+from jaxbb._linalg.minres import minres
 from jaxbb._methods.geometry import Geometry, make_geometry
 from jaxbb._runtime import sharding
+from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced, trace
 from jaxbb._settings import settings, static
 from jaxbb._tolerances import LEAST_SCALE, loose_tolerance

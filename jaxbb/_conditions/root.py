@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.forward_mode import with_forward_mode
-from jaxbb._derivatives.gmres import gmres
-from jaxbb._derivatives.implicit import Outputs, Perturbation
-from jaxbb._derivatives.krylov import LinearSolver, Operator, invert
+from jaxbb._conditions.base import Outputs, Perturbation
+from jaxbb._linalg.gmres import gmres
+from jaxbb._linalg.krylov import LinearSolver, Operator, invert
+from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced
 from jaxbb._tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._tree import Tree

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbb._methods.least_squares.arrays import dot, total, while_loop
+from jaxbb._linalg.arrays import dot, row, total, while_loop
 
 
 class Factors(NamedTuple):
@@ -37,7 +37,7 @@ def factor(columns: Array, b: Array, negligible: float) -> Factors:
         chosen = jnp.min(jnp.where(squares == largest, index, n - 1))
         pivot = jnp.where(largest > negligible**2, jnp.sqrt(largest), 0)
         shrink = jnp.where(pivot > 0, 1 / jnp.where(pivot > 0, pivot, 1), 0)
-        q, w = (shrink * _row(rows, chosen) for rows in (columns, basis))
+        q, w = (shrink * row(rows, chosen) for rows in (columns, basis))
         r, projection = jnp.where(left, dot(columns, q), 0), dot(b, q)
         new = Factors(r[None], projection, pivot, w[None])
         return (
@@ -46,17 +46,13 @@ def factor(columns: Array, b: Array, negligible: float) -> Factors:
             left & (index != chosen),
             b - projection * q,
             basis - r[:, None] * w[None],
-            Factors._make(_set_row(rows, k, row) for rows, row in zip(old, new, strict=True)),
+            Factors._make(_set_row(rows, k, one) for rows, one in zip(old, new, strict=True)),
         )
 
     identity = (index[:, None] == index[None]).astype(b.dtype)
     square, vector = jnp.zeros_like(identity), jnp.zeros(n, b.dtype)
     start = jnp.int32(0), columns, index < n, b, identity, Factors(square, vector, vector, square)
     return while_loop(lambda carry: carry[0] < n, eliminate, start)[-1]
-
-
-def _row(rows: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def _set_row(rows: Array, index: Array, row: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._derivatives.krylov import Operator
+from jaxbb._linalg.krylov import Operator
 from jaxbb._runtime.loop import Loop
 from jaxbb._tree import Tree
 
