@@ -77,7 +77,10 @@ def warn_of_pairs(prox: Prox | None, x: Tree, stacklevel: int) -> None:
         fixes = as_scipy_writes and np.any(lower >= upper)
         return not (fixes or np.any((point < lower) | (point > upper)))
 
-    undecided = is_traced(x) and isinstance(x, jax.Array) and isinstance(sides.lower, tuple)
+    for_an_array = isinstance(sides.lower, tuple) and isinstance(x, jax.Array | np.ndarray)
+    if for_an_array and np.array_equal(*limits):  # which would leave nothing to solve for
+        raise _bounds_error()
+    undecided = for_an_array and is_traced(x)
     if is_likely(*limits.T) and (undecided or not is_likely(*limits)):
         warnings.warn(
             f"bounds is read as (lower, upper) = ({sides.lower}, {sides.upper}). If these are "

@@ -1,5 +1,6 @@
 """Constrained solves against SciPy and closed forms. Most share one compiled float32 solve."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -119,6 +120,26 @@ def test_contradictions_end_soon_at_the_least_violation(problem, least):
     assert_allclose(
         [sol.violation, abs(at - at.clip(problem.lower, problem.upper)).max()], least, rtol=0.02
     )
+
+
+def test_the_units_of_a_constraint_change_no_status():
+    """The violation is the same along a line, far out on which rounding would hide it."""
+    for unit, t in itertools.product([1, 1e-3], itertools.product(range(-8, 9, 2), repeat=2)):
+        sides = {"lower": [-INF, 2 * unit, 0], "upper": [1, INF, 0], "x0": np.zeros(N)}
+        sol = solve(Problem(c=[*t, 0, 0], a=padded([1, 2], [unit, 2 * unit], []), **sides))
+        assert sol.status == Status.INFEASIBLE and abs(sol.x).max() < 1000, (unit, t, sol)
+        assert sol.violation == pytest.approx(unit / (1 + unit), rel=0.05)
+
+
+def test_the_gradient_at_the_start_sets_no_scale_for_the_end():
+    def fun(x):
+        return jnp.exp(x[0]) - 2 * x[0] + (x[1] - 3) ** 2
+
+    x = scipy.optimize.brentq(lambda x: np.exp(x) - 2 + 2 * (x + 2), -5, 5)
+    for start in 10, 20, 25, 40:
+        sol = jaxbb.minimize(fun, np.array([start, 0]), constraints=Constraint(jnp.sum, upper=1))
+        assert sol.success
+        assert_allclose([*sol.x, sol.multipliers[0]], [x, 1 - x, 2 * (x + 2)], rtol=1e-3)
 
 
 LINEAR = Problem(q=np.diag([0.0, 0, 1, 1]))

@@ -11,6 +11,7 @@ import jaxbb
 from jaxbb import prox
 
 NAN = np.nan
+PLAIN = {"rule": "bb1", "tol": 1e-6}  # which compiles in a third of the time
 MODES = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 
 
@@ -48,7 +49,7 @@ def test_a_shared_parameter_is_spoilt_only_by_failures_that_are_used():
 @MODES
 def test_second_derivatives_of_a_failed_solve_are_nan_too(mode, outer):
     def solve(t, budget):
-        return jaxbb.minimize(lambda x: (x - t**2) ** 2, 0.0, max_evals=budget).x
+        return jaxbb.minimize(lambda x: (x - t**2) ** 2, 0.0, max_evals=budget, **PLAIN).x
 
     found = jax.jit(jax.vmap(outer(mode(solve)), (None, 0)))(3.0, jnp.array([1, 99]))
     assert_allclose(found, [NAN, 2], rtol=1e-4)
@@ -135,7 +136,9 @@ def test_a_solve_that_ends_at_the_precision_limit_counts_only_near_a_solution():
 def test_an_exact_kink_has_a_value_but_no_point_to_differentiate(term, kink, sides):
     def solve(t):
         target = jnp.array([t, -5.0 * isinstance(term, prox.box | prox.projection)])
-        sol = jaxbb.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, term(target), prox=term)
+        sol = jaxbb.minimize(
+            lambda x: jnp.sum((x - target) ** 2) / 2, term(target), prox=term, **PLAIN
+        )
         return jnp.stack([sol.x[0], sol.value]), jnp.where(sol.success, sol.x[0], NAN)
 
     ts = kink + jnp.array([-0.25, 0, 0.25])

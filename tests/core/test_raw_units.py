@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxbb
+from benchmarks.oracle.drawn import FAMILIES
 from jaxbb import Status
 
 T = np.linspace(0.05, 1, 20)
@@ -197,6 +198,14 @@ def test_a_plateau_is_told_from_a_set_of_minimizers(name):
     sol = solve_flat(list(FLAT).index(name))
     assert sol.status == (Status.PLATEAU if name in PLATEAUS else Status.CONVERGED), sol
     assert name in PLATEAUS or sol.value == pytest.approx(SETS[name][1], abs=1e-6)
+
+
+@pytest.mark.parametrize(("family", "least"), [("clusters", 0.95), ("rayleigh_quotients", 0.8)])
+def test_symmetries_are_no_plateau(family, least):
+    """Against the published minimum of 13 Lennard-Jones atoms, and LAPACK's eigenvalue."""
+    runs = list(FAMILIES[family](np.random.default_rng(2), np.dtype("float32")))
+    assert all(right for _, _, right in runs)
+    assert np.mean([sol.success for _, sol, _ in runs]) >= least
 
 
 def test_many_separable_features():

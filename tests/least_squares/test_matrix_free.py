@@ -90,4 +90,4 @@ def test_a_peak_that_starts_beside_the_data_is_not_flung_away(x64):
     sol = jax.vmap(lambda x: jaxbb.least_squares(residuals, x, matrix_free=True))(starts)
     # So far away, the peak is one more constant, and nothing shows that to be no minimum.
     assert np.mean(sol.success & (np.abs(sol.x[:, 1]) > 1e4)) < 0.02
-    assert np.mean(sol.success & (sol.value < 1e-12)) > 0.1
+    assert np.sum(sol.success & (sol.value < 1e-12)) >= 3 and (sol.value < 23).all()

@@ -181,6 +181,26 @@ def test_a_constant_inside_control_flow_is_read_anew():
         np.testing.assert_allclose(jaxbb.minimize(fun, X0, rule="bb1", tol=1e-4).x, target, 1e-4)
 
 
+@pytest.mark.parametrize(
+    "identity",
+    [
+        lambda v: (jax.debug.callback(len, v), v)[1],
+        lambda v: jax.scipy.sparse.linalg.cg(lambda u: 2 * u, 2 * v)[0],
+        lambda v: jax.pure_callback(lambda u: u, v, lax.stop_gradient(0 * v)) + v,
+    ],
+    ids=["debug", "cg", "pure_callback"],
+)
+def test_what_jax_makes_anew_at_each_trace_compiles_once(identity, compiles_nothing):
+    def solve(target):
+        return jaxbb.minimize(
+            lambda x, t: jnp.sum((identity(x) - t) ** 2), X0 + 9, (target,), rule="bb1", tol=1e-4
+        ).x
+
+    np.testing.assert_allclose(solve(1.0), 1, atol=1e-4)
+    with compiles_nothing():
+        np.testing.assert_allclose(solve(2.0), 2, atol=1e-4)
+
+
 def test_a_long_array_that_is_closed_over_compiles_once(compiles_nothing):
     data = np.linspace(0, 2, 100_000)
 

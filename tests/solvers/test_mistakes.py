@@ -46,6 +46,7 @@ def bowl(x):
         ({"args": X}, r"args=\(data,\)"),
         ({"args": [X]}, r"args=\(data,\)"),
         ({"bounds": [(0, 1)] * 3}, r"\(lower, upper\)"),
+        ({"bounds": ((0, 1), (0, 1)), "x0": X[:2]}, r"\(lower, upper\)"),
         ({"bounds": optimize.Bounds(0, 1)}, r"b\.lb, b\.ub"),
         ({"maxiter": 5}, "Use max_evals="),
         ({"gtol": 1e-3}, "Use tol="),

@@ -114,8 +114,9 @@ def test_a_thousand_solves_compile_once_and_keep_nothing(caplog):
         caplog.clear()
         before = footprint()
         assert all(solve(k).success for k in range(1000))
-    assert np.all(footprint() - before <= [0, 200])
     assert "Compiling" not in caplog.text
+    caplog.clear()
+    assert np.all(footprint() - before <= [0, 200])
 
 
 def test_a_discarded_closure_is_released():

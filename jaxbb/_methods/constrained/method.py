@@ -91,7 +91,7 @@ class Constrained(Method):
 
         flat = jnp.array(False) if self.tol is None else report.trial.optimality <= self.tol
         due = report.stepped & ((steps % _STRIDE == 1) | (not lazy.is_long(x)))
-        unmeasured = Progress(*(round.first_gap,) * 3, jnp.array(False))
+        unmeasured = Progress(*(round.first_gap,) * 3, *(jnp.array(False),) * 2)
         progress = lazy.when(
             due | starting | flat, lambda: self._progress(state, report.trial), unmeasured, x
         )
@@ -139,7 +139,9 @@ class Constrained(Method):
             return scaling.measure(scales, self.constraints, state.lagrangian, point, term, first)
 
         stale = first | round.at(Stage.CURVATURE) | (state.scales.distance(point.x) > _FAR)
-        scales = lazy.update((stale | descent.done) & ~passes, measure, state.scales, point)
+        # Restoration may drift far along a set of equal violations, where any would seem small.
+        due = (stale | descent.done) & ~passes & round.optimizing
+        scales = lazy.update(due, measure, state.scales, point)
         progress = self._progress(state, point)
         end = updates.Ending(round, state.lagrangian, scales, point, progress, descent.status)
         has_term = self.prox is not None and not self.descent.stepper.geometry.is_box
@@ -149,6 +151,7 @@ class Constrained(Method):
         shown, excess = _presented(point, state.lagrangian), state.lagrangian.excess(point.aux.rows)
         answers = has_status(status, Status.CONVERGED) | has_status(status, Status.UNBOUNDED)
         better = (round.began == 0) | answers | _beats_kept(state, shown, excess)
+        better &= ~progress.adrift
         kept = tree.where(better, (shown, excess), (state.kept, state.kept_excess))
 
         following, _ = self._start(outcome.x)

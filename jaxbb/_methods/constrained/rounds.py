@@ -21,6 +21,9 @@ _REDUCTION, _SIGMA = 0.1, 0.2
 _ABSOLUTE = 1e-8  # the gap that even a constraint with large terms must reach, if rounding allows
 _ASTRAY = 10  # how many times larger gaps show a penalty too weak to hold the descent
 _PATIENCE = 50
+# The least violation is often the same along a line. This many units out on it, rounding begins to
+# hide the contradiction.
+_ADRIFT = 30.0
 
 
 class Stage(enum.IntEnum):
@@ -60,6 +63,7 @@ class Progress(NamedTuple):
     shift: Array  # of the change that an update of the multipliers would make to that
     gap: Array
     settled: Array  # whether the gaps are as small as they need be
+    adrift: Array  # whether a contradiction is confirmed, and x has since gone far from it
 
 
 def first_round(x: Tree, rows: Rows) -> Round:
@@ -100,7 +104,8 @@ def measure_progress(
     settled = within(tree.where(round.optimizing, tight, loose), gaps)
     slopes = tree.scale(1 / scales.objective, tree.multiply(scales.units, grad))
     slope, gap = (jnp.sqrt(tree.dot(v, v)) for v in (slopes, divide(gaps, scales.sizes)))
-    return Progress(slope, round.stiffness * gap, gap, settled)
+    adrift = (round.stage > Stage.RESTORING.value) & (scales.distance(point.x) > _ADRIFT)
+    return Progress(slope, round.stiffness * gap, gap, settled, adrift)
 
 
 def begin(round: Round, progress: Progress) -> Round:
@@ -124,4 +129,4 @@ def ends_at_step(round: Round, progress: Progress, num_evals: Array) -> Array:
     long = num_evals - round.began > jnp.maximum(round.began, _PATIENCE)
     overdue = round.at(Stage.CURVATURE) | long & ~progress.settled
     ends = is_solved(round, progress) | is_astray(round, progress) | overdue
-    return jnp.where(round.optimizing, ends, progress.settled)
+    return jnp.where(round.optimizing, ends, progress.settled | progress.adrift)

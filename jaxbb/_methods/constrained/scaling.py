@@ -20,6 +20,8 @@ from jaxbb.rules._base import usable
 _UNEVEN = 3.0
 # A variable that ends at zero is judged against this fraction of the largest size that it had.
 _FLOOR = 1e-4
+# A step of up to this many units may be one that takes x to zero, or across it.
+_LOCAL = 3.0
 
 
 @stored
@@ -89,7 +91,9 @@ def measure(
     slope = tree.norm(tree.multiply(units, at.grad)) / math.sqrt(count) + jnp.abs(term) / count
     change = tree.norm(tree.multiply(units, tree.subtract(at.grad, old.grad)))
     step = tree.norm(divide(tree.subtract(x, old.x), units))
-    objective = jnp.maximum(slope, jnp.where(step > 100 * tree.epsilon(x), change / step, 0))
+    # The curvature over a long way may be that of the start, which sets no scale for the end.
+    local = (step > 100 * tree.epsilon(x)) & (step <= _LOCAL * math.sqrt(count))
+    objective = jnp.maximum(slope, jnp.where(local, change / step, 0))
     return Scales(
         x=x,
         grad=at.grad,

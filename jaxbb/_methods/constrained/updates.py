@@ -23,6 +23,7 @@ from jaxbb._tree import Tree
 _SLOW, _GROWTH = 0.3, 4.0
 _STUCK, _FAST_GROWTH = 0.9, 10.0
 _MOST_STIFFNESS = 1e14
+_OUTDATED = 100.0  # a factor on the penalty, which costs the multiplier as much of its accuracy
 _STUCK_ROUNDS, _RETRIES, _MINIMAX_ROUNDS = 3, 3, 12
 
 
@@ -77,7 +78,7 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     )
     close = within(loose, felt)
     settled = within(tight, felt) if tol is None else progress.settled
-    settled = updates & finished & (settled | close & (stuck > 0))
+    settled = updates & finished & (settled | close & (stuck > 0)) & ~_is_outdated(end, loose)
     # A needlessly stiff penalty can be what held the descent up.
     relaxes = settled & end.ended(Status.PRECISION_LIMIT) & (round.retries < _RETRIES)
     relaxes &= round.stiffness > 10 * rounds.FIRST_STIFFNESS
@@ -132,6 +133,20 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     return Outcome(following, lagrangian, x, first | lost | restores, status)
 
 
+def _is_outdated(end: Ending, near: Rows) -> Array:
+    """Whether a constraint at its limit had a penalty made for far larger scales than those here.
+
+    The rounding of its value, times that penalty, would swamp its multiplier.
+    """
+
+    def of_rows(c: Array, near: Array, due: Array, low: Array, high: Array, used: Array) -> Array:
+        return (jnp.minimum(c - low, high - c) <= near) & (used > _OUTDATED * due)
+
+    old, due = end.lagrangian, end.scales.penalties(end.round.stiffness)
+    parts = end.point.aux.rows, near, due, old.lower, old.upper, old.penalties
+    return tree.any_true(jax.tree.map(of_rows, *parts))
+
+
 def _restore(end: Ending) -> Outcome:
     """After a round on the violation alone.
 
@@ -156,7 +171,7 @@ def _restore(end: Ending) -> Outcome:
     resumes = feasible | ~contradictory & ~end.ended(Status.RUNNING)
     status = first_status(
         (first & end.ended(Status.NONFINITE) & ~feasible, Status.NONFINITE),
-        (least & balanced, Status.INFEASIBLE),
+        (least & balanced | end.progress.adrift, Status.INFEASIBLE),
         (resumes & (round.retries >= 2 * _RETRIES), Status.PRECISION_LIMIT),
     )
 

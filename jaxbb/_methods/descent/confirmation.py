@@ -68,11 +68,13 @@ def conclude(state: Confirmation, at: Reading, now: Situation, x: Tree) -> Outco
     fails = once(ends & (~scattered | (distance == 0)) & ~stayed & ~flat)
 
     resolved = fails & returned & _is_back(state, at, now, tie, gains, x)
-    one_sided = fails & (round >= Round.INWARD.value) & ~resolved
+    # Both sides were level before the far rounds, so a rise in those is where the set bends.
+    one_sided = fails & (round >= Round.INWARD.value) & ~far & ~resolved
+    flat |= fails & far & ~resolved
     gained = at.change < -now.rounding * jnp.abs(at.value)
     gained &= fails | ends & scattered & (distance > jnp.where(lower, delta / 10, 3 * size))
     missed = fails & ~returned & (at.change <= state.energy * delta**2) & now.dense
-    retry = once((gained | missed) & ~resolved & ~one_sided & (may_retry | gains))
+    retry = once((gained | missed) & ~resolved & ~one_sided & ~flat & (may_retry | gains))
 
     underflowed = now.displaced & readable & scattered & at.exact & at.underflows & ~at.pressed
     flat |= underflowed & ~state.zero_loss
@@ -203,7 +205,7 @@ def _are_minimizers(state: Confirmation, at: Reading, now: Situation, x: Tree) -
     """
     constant = (state.energy == 0) & (now.geometry.prox is None)
     steep = state.energy >= jnp.minimum(jnp.abs(at.value) / 100, now.approach.fall)
-    valley = state.curved & steep & (state.size > _WELL_AWAY)
+    valley = (state.curved | ~state.straight) & steep & (state.size > _WELL_AWAY)
     suspect = state.faded | constant | now.approach.ran_off | _is_doubtful(state, at, now, x)
     return (at.symmetric | valley) & ~suspect & ~state.drifted
 
@@ -226,7 +228,7 @@ def _flatness(
 
     # To follow a flat set that bends would take a solve each time, and a term may end one.
     bends = _is_off_line(at, state.size) & (round >= (Round.INWARD if few else Round.ALONG).value)
-    last = jnp.where(state.straight, round >= Round.LAST.value, round >= Round.BEYOND.value + few)
+    last = jnp.where(state.straight, round >= Round.LAST.value, round >= Round.FAR_OUTWARD.value)
     cut_short = tie & at.symmetric & (at.distance > 3 * first_size(x)) & (round > Round.ALONG.value)
     return stayed, jnp.where(stayed, bends | last, cut_short & (now.geometry.prox is not None))
 

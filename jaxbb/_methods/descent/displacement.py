@@ -148,7 +148,7 @@ def _has_faded(marks: Landmarks, answer: Point, search: StepperState, scales: Tr
 
     def is_numb(now: Array, before: Array, moved: Array) -> Array:
         # One that is nearly zero has a small share at the witness too.
-        return (now <= _NUMB * jnp.clip(100 * before, 1e-3, 1)) & (before != 0) & (moved != 0)
+        return (now <= _NUMB * jnp.minimum(10 * before, 1) ** 2) & (before != 0) & (moved != 0)
 
     responses, move = tree.subtract((search.gradient, search.x), (answer.grad, answer.x))
     numb = jax.tree.map(is_numb, shares(responses), shares(marks.gradient), move)

@@ -144,7 +144,7 @@ def _floats(arrays: Any) -> list[Any]:
 def _of(value: Any, orders: int) -> Any:
     if value is None or type(value) in (int, bool, str):
         return value
-    if type(value) in (tuple, list):
+    if isinstance(value, tuple | list):
         return tuple(_of(item, orders) for item in value)
     if isinstance(value, core.ClosedJaxpr):
         return fingerprint(value.jaxpr, orders), *map(_of_array, value.consts)
@@ -159,6 +159,8 @@ def _of_callback(value: Any, depth: int = _DEPTH) -> Any:
     """A host function is made anew at each trace, and reads its data when it runs."""
     if isinstance(value, types.FunctionType):
         cells = [c.cell_contents for c in value.__closure__ or () if c != types.CellType()]
+        if value.__code__.co_filename.startswith(_FOLDERS):  # JAX's tables are not written to
+            cells = [tuple(v.items()) if type(v) is dict else v for v in cells]
         held = [*cells, value.__defaults__, value.__kwdefaults__]
         label: Any = value.__code__, id(value.__globals__)
     elif isinstance(value, functools.partial):
@@ -168,7 +170,7 @@ def _of_callback(value: Any, depth: int = _DEPTH) -> Any:
     elif type(value) is tuple:
         label, held = None, list(value)
     elif dataclasses.is_dataclass(value) and hasattr(value, "callback_func"):
-        label, held = type(value), list(vars(value).values())
+        label, held = type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]
     elif depth < _DEPTH and type(value).__module__.partition(".")[0] not in _VALUES:
         return id(value), Key(value)  # an object that is equal today may differ when it is read
     else:
