@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 import jaxbb
 from benchmarks import harness
@@ -24,10 +23,6 @@ def misfit(p: Any, times: Any, samples: Any) -> jax.Array:
     return jnp.mean((p[0] * jnp.exp(-p[1] * times) - samples) ** 2)
 
 
-def misfit_to_frame(p: Any, frame: pd.DataFrame) -> jax.Array:
-    return misfit(p, frame["times"].to_numpy(), frame["samples"].to_numpy())
-
-
 @dataclasses.dataclass
 class Model:
     samples: np.ndarray
@@ -38,7 +33,7 @@ class Model:
 
 def main() -> None:
     harness.start("A warm fit of two parameters to 20 points", x64=False)
-    model, frame = Model(SAMPLES), pd.DataFrame({"times": TIMES, "samples": SAMPLES})
+    model = Model(SAMPLES)
     jitted = jax.jit(lambda *data: jaxbb.minimize(misfit, START, data))
 
     def after_a_change() -> jaxbb.Solution:
@@ -48,9 +43,7 @@ def main() -> None:
     calls = {
         "under `jax.jit`": lambda: jitted(TIMES, SAMPLES),
         "arrays in `args`": lambda: jaxbb.minimize(misfit, START, (TIMES, SAMPLES)),
-        "an attribute, unchanged": lambda: jaxbb.minimize(model.loss, START),
         "an attribute, changed": after_a_change,
-        "a DataFrame in `args`": lambda: jaxbb.minimize(misfit_to_frame, START, (frame,)),
     }
     print("| Data | Median, ms |\n|---|---|")
     for name, call in calls.items():

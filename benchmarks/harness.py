@@ -26,11 +26,11 @@ def start(title: str, *, x64: bool = True) -> None:
     )
 
 
-def run_parts(title: str, parts: Mapping[str, Callable[[], Any]]) -> None:
+def run_parts(title: str, parts: Mapping[str, Callable[[], Any]], x64: bool = True) -> None:
     """Run the parts that the command line names, or all of them."""
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"There is no part {', '.join(unknown)}. The parts are {', '.join(parts)}.")
-    start(title)
+    start(title, x64=x64)
     for name in sys.argv[1:] or parts:
         parts[name]()
 

@@ -64,7 +64,11 @@ def terms(rng, dtype):
         "obstacle": term_problems.obstacle(64),
         "deblurring": term_problems.deblurring(64),
     }.items():
-        yield name, jaxbb.minimize(problem.fun, problem.x0, problem.args, bounds=problem.bounds), None
+        yield (
+            name,
+            jaxbb.minimize(problem.fun, problem.x0, problem.args, bounds=problem.bounds),
+            None,
+        )
 
 
 def roots(rng, dtype):

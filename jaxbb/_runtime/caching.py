@@ -7,6 +7,7 @@ functions nor their data, and nothing has to guess whether they have changed.
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from jaxbb._runtime.internals.fingerprints import Key, key_of_attributes
 from jaxbb._runtime.internals.jaxprs import detach, is_staged, is_transformed
 from jaxbb._runtime.stand_ins import Signature, StandIn, Unread, is_dynamic, read
 
-_MOST_PROGRAMS = 128
+_MOST_PROGRAMS = 256
 _LIVES = contextvars.ContextVar[list[Live]]("lives")
 
 
@@ -32,6 +33,12 @@ class _Call(NamedTuple):
     leaves: tuple  # an array's type, `Live`, `Callback`, or the keys of a leaf and its attributes
     bakes: bool  # whether scalars are compiled in, as they are for the rest of an outer jit
     context: tuple  # the settings of JAX that change how the solver calls the functions
+
+
+@dataclasses.dataclass
+class _Program:
+    run: Callable
+    lacks: Signature | None = None  # a call that it needs traced too, once that has come to light
 
 
 def call_compiled(function: Callable, owner: Any, *arguments: Any) -> Any:
@@ -111,19 +118,19 @@ def _describe(leaf: Any) -> Any:
 
 
 def _read_and_run(call: _Call, lives: list[Live], arrays: list[Any]) -> Any:
-    code: Any = tuple(getattr(live.value, "__code__", type(live.value)) for live in lives)
-    signatures = _signatures(call, code)
-    reads = {signature: read(signature, lives, call.bakes) for signature in list(signatures)}
+    """A solver shows how it calls the user's functions one call at a time, by asking for it."""
+    forms: tuple = ()
+    data = []
     while True:
-        forms = tuple((signature, form) for signature, (form, _) in reads.items())
         shared = all(form.key is not None for _, form in forms)
         program = (_shared_program if shared else _program)(call, forms)
-        try:
-            return _on_their_mesh(program, arrays, [data for _, data in reads.values()])
-        except Unread as unread:
-            signature = unread.args[0]
-        reads[signature] = read(signature, lives, call.bakes)
-        signatures[signature] = None
+        if program.lacks is None:
+            try:
+                return _on_their_mesh(program.run, arrays, data)
+            except Unread as unread:
+                program.lacks = unread.args[0]
+        form, own = read(program.lacks, lives, call.bakes)
+        forms, data = (*forms, (program.lacks, form)), [*data, own]
 
 
 def _on_their_mesh(program: Callable, *operands: Any) -> Any:
@@ -141,13 +148,7 @@ def _on_their_mesh(program: Callable, *operands: Any) -> Any:
         return program(*jax.tree.map(place, operands))
 
 
-@functools.lru_cache(maxsize=4 * _MOST_PROGRAMS)
-def _signatures(call: _Call, code: tuple) -> dict[Signature, None]:
-    """How the solver calls the user's functions, which the first trace finds out."""
-    return {}
-
-
-def _program(call: _Call, forms: tuple) -> Callable:
+def _program(call: _Call, forms: tuple) -> _Program:
     def solve(arrays: list[Any], data: list[Any]) -> Any:
         calls = {key: (form, own) for (key, form), own in zip(forms, data, strict=True)}
         given, count, leaves = iter(arrays), 0, list[Any]()
@@ -161,7 +162,7 @@ def _program(call: _Call, forms: tuple) -> Callable:
                 leaves.append(kind[0].value if isinstance(kind, tuple) else next(given))
         return call.function(*call.structure.unflatten(leaves))
 
-    return jax.jit(solve)
+    return _Program(jax.jit(solve))
 
 
 _shared_program = functools.lru_cache(maxsize=_MOST_PROGRAMS)(_program)

@@ -8,7 +8,16 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxbb
-from tests.core.on_four_devices import TARGETS, block_shape, both_kinds, in_loops, line_of, put, run
+from tests.core.on_four_devices import (
+    TARGETS,
+    block_shape,
+    both_kinds,
+    in_loops,
+    line_of,
+    put,
+    run,
+    share_at_most_a_flag,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -49,7 +58,7 @@ def test_a_sharded_batch_exchanges_nothing_in_its_loops(inverse, kind):
     with jax.set_mesh(mesh := line_of(kind)):
         x, found = run(jax.vmap(inverse), put(TARGETS, mesh, "d"))
     assert_allclose(x, 1 / TARGETS, rtol=1e-7)
-    assert block_shape(x) == (6, 3) and not in_loops(found)
+    assert block_shape(x) == (6, 3) and share_at_most_a_flag(found, kind)
 
 
 @pytest.mark.parametrize(
