@@ -1,6 +1,5 @@
 """The condition that defines a minimizer, ``x = prox(x - t grad f(x))``, and its linearization."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -72,8 +71,6 @@ class Stationarity:
         return tree.max_abs(moved) <= loose_tolerance(x) * jnp.maximum(tree.max_abs(x), LEAST_SCALE)
 
     def tangents(self, x: Tree, change: Perturbation) -> tuple[Outputs, Array]:
-        # JAX fails on a linear solve in which nothing but the method's own data has a tangent.
-        self = dataclasses.replace(self, precondition=lax.stop_gradient(self.precondition))
         gradient, hessian = self._linearize(x)
         step = lax.stop_gradient(_natural_step(x, gradient, hessian))
 

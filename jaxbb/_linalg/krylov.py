@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._runtime.drive import drive
-from jaxbb._runtime.internals import linear_solve
+from jaxbb._runtime.internals import linear_solve, trace
 from jaxbb._runtime.loop import DriveOptions, Loop
 from jaxbb._settings import settings, static
 from jaxbb._tolerances import loose_tolerance
@@ -59,6 +59,8 @@ class LinearSolver:
 
 def invert(operator: Operator, b: Tree, solve: Operator, solve_adjoint: Operator) -> Tree:
     """``solve(b)``, as a function that JAX can transpose and differentiate again."""
+    # JAX fails on a linear solve in which nothing but the method's own data has a tangent.
+    solve, solve_adjoint = lax.stop_gradient((trace(solve, b), trace(solve_adjoint, b)))
     return linear_solve(
         lambda v: _entangle(operator(_entangle(v))),
         _entangle(b),

@@ -120,7 +120,7 @@ def _describe(leaf: Any) -> Any:
 def _read_and_run(call: _Call, lives: list[Live], arrays: list[Any]) -> Any:
     """A solver shows how it calls the user's functions one call at a time, by asking for it."""
     forms: tuple = ()
-    data = []
+    data: list[Any] = []
     while True:
         shared = all(form.key is not None for _, form in forms)
         program = (_shared_program if shared else _program)(call, forms)

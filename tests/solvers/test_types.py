@@ -112,10 +112,10 @@ def test_a_thousand_solves_compile_once_and_keep_nothing(caplog):
         solve(0)
         assert "Compiling" in caplog.text
         caplog.clear()
-        before = footprint()
-        assert all(solve(k).success for k in range(1000))
+        assert all(solve(k).success for k in range(1, 20))
     assert "Compiling" not in caplog.text
-    caplog.clear()
+    before = footprint()  # the records of a log would count too
+    assert all(solve(k).success for k in range(1000))
     assert np.all(footprint() - before <= [0, 200])
 
 

@@ -121,7 +121,8 @@ def derivative_or_refusal(differentiate: Callable, *types: Any) -> Any:
 
 def is_transformed() -> bool:
     """Whether any transformation is under way."""
-    with core.take_current_trace() as current:
+    current = core.find_top_trace(())
+    with jax.core.eval_context():
         return current is not core.find_top_trace(())
 
 
