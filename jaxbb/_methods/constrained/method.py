@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.best import init_best
+from jaxbb._best import init_best
 from jaxbb._methods.constrained import rounds, scaling, updates
 from jaxbb._methods.constrained.lagrangian import Constraints, Evaluation, Lagrangian, Rows
 from jaxbb._methods.constrained.rounds import Progress, Stage

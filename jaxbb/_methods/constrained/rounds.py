@@ -129,4 +129,6 @@ def ends_at_step(round: Round, progress: Progress, num_evals: Array) -> Array:
     long = num_evals - round.began > jnp.maximum(round.began, _PATIENCE)
     overdue = round.at(Stage.CURVATURE) | long & ~progress.settled
     ends = is_solved(round, progress) | is_astray(round, progress) | overdue
-    return jnp.where(round.optimizing, ends, progress.settled | progress.adrift)
+    # Once a contradiction is confirmed, a long descent would only set x adrift along it.
+    reweighted = (round.stage > Stage.RESTORING.value) & (progress.slope <= round.target / 1000)
+    return jnp.where(round.optimizing, ends, progress.settled | progress.adrift | reweighted)

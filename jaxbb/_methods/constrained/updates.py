@@ -165,9 +165,10 @@ def _restore(end: Ending) -> Outcome:
     # The forces of constraints that contradict each other cancel.
     pulls = tree.norm(tree.multiply(scales.sizes, forces)) / scales.objective
     cancel = end.progress.slope <= tree.epsilon(point.x) ** 0.4 * pulls
+    solved = ~end.ended(Status.RUNNING) | cancel & ~first
     cancel |= end.ended(Status.CONVERGED, Status.PLATEAU) | ~first
     contradictory = cancel & ~within(tree.scale(30, loose), excess)
-    least = contradictory & ~end.ended(Status.RUNNING)
+    least = contradictory & solved
     resumes = feasible | ~contradictory & ~end.ended(Status.RUNNING)
     status = first_status(
         (first & end.ended(Status.NONFINITE) & ~feasible, Status.NONFINITE),
@@ -188,4 +189,6 @@ def _restore(end: Ending) -> Outcome:
         anchor_excess=excess,
     )
     lagrangian = tree.where(resumes, back, tree.where(least, onward, old))
-    return Outcome(following, lagrangian, point.x, resumes | least & first, status)
+    return Outcome(
+        following, lagrangian, point.x, resumes | least & first | ~first & ~solved, status
+    )
