@@ -46,8 +46,10 @@ nav:
   - Benchmarks:
       - Large problems: benchmarks/large.md
       - Accuracy: benchmarks/accuracy.md
+      - Statuses: benchmarks/statuses.md
       - CUTEst: benchmarks/cutest.md
       - Batches: benchmarks/batches.md
+      - The first answer: benchmarks/first_answer.md
       - Warm calls: benchmarks/calls.md
       - Bounds and derivatives: benchmarks/constraints.md
       - General constraints: benchmarks/general_constraints.md

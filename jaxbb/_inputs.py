@@ -22,7 +22,7 @@ T = TypeVar("T")
 # What other optimizers call things, and what to write here.
 _CURES = {
     "max_evals=, which counts evaluations": "maxiter max_iter max_iterations max_steps maxfun",
-    "tol=": "gtol ftol xtol atol rtol tolerance",
+    "tol=": "gtol ftol atol rtol tolerance",
     "rule=": "method solver",
     "value_and_grad=True, and return (value, gradient) from fun": "jac grad fprime",
     "initial_step=; the later steps are chosen for you": "learning_rate lr stepsize step_size",

@@ -9,10 +9,18 @@ LEAST_SCALE = 0.01
 FEW = 64
 
 
+def tight_for(eps: float) -> float:
+    return max(1e-9, eps**0.7)
+
+
+def loose_for(eps: float) -> float:
+    """What will do once round-off holds the solve up."""
+    return eps**0.4
+
+
 def tight_tolerance(x: Tree) -> float:
-    return max(1e-9, tree.epsilon(x) ** 0.7)
+    return tight_for(tree.epsilon(x))
 
 
 def loose_tolerance(x: Tree) -> float:
-    """What will do once round-off holds the solve up."""
-    return tree.epsilon(x) ** 0.4
+    return loose_for(tree.epsilon(x))

@@ -47,21 +47,21 @@ def bowl(x):
 
 
 PROGRAMS = {
-    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2450),
-    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 2300),
-    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1800),
-    "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 460),
+    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 1980),
+    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 1910),
+    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1390),
+    "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 490),
     "a constraint": (
         lambda x: jaxbb.minimize(bowl, x, constraints=jaxbb.Constraint(bowl, 1)),
         6,
-        4250,
+        3850,
     ),
-    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2250),
-    "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2500),
-    "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 3300),
-    "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 3050),
-    "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 1200),
-    "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 620),
+    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2280),
+    "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2530),
+    "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2840),
+    "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 2450),
+    "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 720),
+    "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 630),
 }
 
 

@@ -88,25 +88,15 @@ def _solve(old: dict[str, Any], fresh: SolveState) -> dict[str, Any]:
     method = {name: old.get(name) for name in ("value", "aux", "optimality")}
     progress = fields(old["progress"])
     progress["began"] = 0 * progress["idle"]
-    # It ran in the user's units. Its stop test holds nothing of the search, and starts again.
+    # It ran in the user's units.
     units = jax.tree.map(jnp.ones_like, fresh.method.units)
-    test = _test(fresh.method, stepper) if children(old.get("accuracy")) else None
+    test = old.get("accuracy") if children(old.get("accuracy")) else None
     method |= {"stepper": stepper, "progress": progress, "units": units, "test": test}
     method |= {"usual_step": stepper["step"], "nudging": jnp.zeros_like(fresh.method.nudging)}
     return {name: old[name] for name in ("best", "status", "num_evals")} | {
         "method": fresh.method._asdict() | method,
         "num_steps": _moves(stepper["count"]),
     }
-
-
-def _test(fresh: Any, stepper: dict[str, Any]) -> Any:
-    if fresh.test is None:
-        return stepper["count"]  # for `migrate` to refuse
-    test = jax.tree.map(jnp.zeros_like, fresh.test)
-    if test.landmarks is None:
-        return test
-    witness = {"witness": stepper["x"], "gradient": stepper["gradient"]}
-    return test._replace(landmarks=test.landmarks._asdict() | witness)
 
 
 def _direction(old: dict[str, Any], fresh: Any) -> dict[str, Any]:

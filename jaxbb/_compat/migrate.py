@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbb._compat import format1
+from jaxbb._compat import format1, stop_tests
 from jaxbb._compat.nodes import children
 from jaxbb._settings import is_numeric, is_traced
 from jaxbb._tree import Tree
@@ -63,9 +63,9 @@ def _fill(stored: Any, fresh: Tree, path: str) -> Tree:
     if (wanted := children(fresh)) is None:
         return _fill_leaf(stored, fresh, path)
     try:
-        found = children(format1.upgrade(stored, fresh))
+        found = children(stop_tests.upgrade(format1.upgrade(stored, fresh), fresh))
     except (KeyError, TypeError) as error:
-        raise _mismatch(path, f"is no whole state of format 1 ({error})", "is a state") from None
+        raise _mismatch(path, f"is no whole state ({error})", "is a state") from None
     if found is None and len(wanted) == 1 and not isinstance(fresh, Mapping | list | tuple):
         found = dict.fromkeys(wanted, stored)  # libraries store a boxed array without its box
     if found is None:

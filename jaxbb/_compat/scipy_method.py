@@ -20,7 +20,7 @@ from jaxbb._solution import ADVICE, Solution, Status
 from jaxbb._solvers.minimize import minimize
 from jaxbb._solvers.problem import MinimizeOptions, make_options
 
-_OWN_OPTIONS = ("direction", "rule", "safeguard", "initial_step")
+_OWN_OPTIONS = ("direction", "rule", "safeguard", "initial_step", "xtol")
 _MOST_TRIALS = 20  # in a step, on average
 _ADVICE = ADVICE | {
     Status.CONVERGED: "The stop test passed.",
@@ -73,8 +73,9 @@ def scipy_method(
         maxfun: The most calls of ``fun``; the first value and gradient are computed in any case.
             By default, enough for 10,000 gradients, or for ``maxiter`` steps.
         disp: Print the outcome.
-        **options: ``direction``, ``rule``, ``safeguard`` and ``initial_step``, as in
-            `jaxbb.minimize`. Any other is ignored with a warning, as by SciPy's own methods.
+        **options: ``direction``, ``rule``, ``safeguard``, ``initial_step`` and ``xtol``, as in
+            `jaxbb.minimize`. ``gtol`` overrides the last. Any other is ignored with a warning, as
+            by SciPy's own methods.
 
     Returns:
         A `scipy.optimize.OptimizeResult` with ``x``, ``fun``, ``jac``, ``success``, ``status`` (a
@@ -106,6 +107,8 @@ def scipy_method(
     defaults = inspect.unwrap(minimize).__kwdefaults__
     chosen = {name: options[name] for name in _OWN_OPTIONS if name in options}
     chosen["tol"] = tol if gtol is None else gtol
+    if chosen["tol"] is not None:
+        chosen.pop("xtol", None)
     if bounds is not None:
         chosen["bounds"] = (objective.lower, objective.upper)
     if maxfun is not None:

@@ -20,6 +20,7 @@ from jaxbb._methods.least_squares.problem import Linearization, Problem
 from jaxbb._methods.least_squares.stopping import is_close
 from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import linear_solve, trace
+from jaxbb._stopping.target import make_target
 from jaxbb.prox._box import box
 
 
@@ -29,7 +30,8 @@ class DenseCondition(NamedTuple):
     def nearly_holds(self, x: Array) -> Array:
         at = Dense(self.problem).linearize(x)
         step = at.factors.solution * at.size * reciprocal(at.columns)
-        return is_close(at, step, self.problem.eps) & jnp.all(at.error <= 0.1 * at.scale)
+        target = make_target(self.problem.eps, x.dtype, None)
+        return is_close(at, step, target) & jnp.all(at.error <= 0.1 * at.scale)
 
     def tangents(self, x: Array, change: Perturbation) -> tuple[Outputs, Array]:
         at = Dense(lax.stop_gradient(self.problem)).linearize(lax.stop_gradient(x))

@@ -22,7 +22,7 @@ class Factors(NamedTuple):
 
     def solution(self) -> Array:
         """An ``x`` that minimizes ``|A x + b|``."""
-        return -jnp.sum(self.projection[:, None] * self.inverse, axis=0)
+        return -dot(self.inverse.T, self.projection)
 
 
 def factor(columns: Array, b: Array, negligible: float) -> Factors:

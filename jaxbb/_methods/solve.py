@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbb._methods.best import Best, init_best
+from jaxbb._best import Best, init_best
 from jaxbb._packing import Packing
 from jaxbb._runtime.loop import Loop
 from jaxbb._runtime.reporting import consult

@@ -9,7 +9,7 @@ from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
 from jaxbb._conditions.root import RootCondition
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._methods.roots.iteration import Iteration
+from jaxbb._methods.fixed_point.method import Iteration
 from jaxbb._runtime.internals import trace
 from jaxbb._solution import Solution
 from jaxbb._solvers.models import call_solver
@@ -28,6 +28,7 @@ def fixed_point(
     *,
     kwargs: Mapping[str, Any] | None = None,
     tol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     has_aux: bool = False,
     history: bool = False,
@@ -52,6 +53,7 @@ def fixed_point(
         kwargs: A dict of keyword arguments of ``fun``, which are treated likewise.
         tol: Succeed when ``max|g(x) - x| <= tol``. By default the solver instead asks that each
             variable be accurate, to about 1e-9 in float64 and 1e-5 in float32.
+        xtol: The relative accuracy wanted of ``x``, in place of that default. It excludes ``tol``.
         max_evals: The most evaluations of ``fun`` to spend.
         has_aux: ``fun`` returns ``(image, aux)``, where ``aux`` is a pytree of arrays.
         history: Record the value, optimality and step of every evaluation. A plain step is 1.
@@ -77,10 +79,11 @@ def fixed_point(
 
 
 def _solve(fun: Callable, x0: Tree, args: tuple, has_aux: bool, run: RunOptions) -> Solution:
-    limits = run.tol, run.max_evals
+    limits = run.tol, run.xtol, run.max_evals
     x0, packing, evaluate, aux = trace_field(fun, x0, args, has_aux, limits, "image", _CURE)
     run = run.packed(packing)
-    solution, _ = run.run(Iteration(x0, aux, run.tolerance(tree.scalar_dtype(x0))), evaluate)
+    method = Iteration(x0, aux, run.tolerance(tree.scalar_dtype(x0)), run.target(x0))
+    solution, _ = run.run(method, evaluate)
 
     def residual_and_aux(x: Tree) -> tuple[Tree, Any]:
         image, aux = evaluate(x)

@@ -25,6 +25,7 @@ from jaxbb._solution import Solution
 from jaxbb._solvers.models import call_solver
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.residuals import check_jacobian, trace_residuals
+from jaxbb._stopping.target import make_target
 from jaxbb._tree import Tree
 from jaxbb.prox._packed import packed
 from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
@@ -45,6 +46,7 @@ def least_squares(
     loss_scale: ArrayLike = 1.0,
     matrix_free: bool | None = None,
     tol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     has_aux: bool = False,
     history: bool = False,
@@ -82,6 +84,7 @@ def least_squares(
         tol: Succeed when ``optimality <= tol``. By default the solver instead asks that each
             variable be accurate, to about 1e-9 in float64 and 1e-5 in float32, of its size or of
             its standard error, whichever is larger.
+        xtol: The relative accuracy wanted of ``x``, in place of that default. It excludes ``tol``.
         max_evals: The most evaluations of the residuals and their Jacobian to spend. If
             matrix-free, each product with ``J'J`` counts as one too.
         has_aux: ``fun`` returns ``(residuals, aux)``, where ``aux`` is a pytree of arrays.
@@ -159,7 +162,8 @@ def _solve(fun: Callable, x0: Tree, args: tuple, options: _Options) -> Solution:
     if not matrix_free:
         check_jacobian("matrix_free=False", residuals, start, "Pass matrix_free=True.")
     jacobian = MatrixFree(problem) if matrix_free else Dense(problem)
-    method = GaussNewton(jacobian, start, x0, run.tolerance(dtype), run.budget(), feasible)
+    target = make_target(eps, dtype, run.xtol)
+    method = GaussNewton(jacobian, start, x0, run.tolerance(dtype), target, run.budget(), feasible)
     solution, columns = run.run(
         method,
         lambda asked: jacobian.linearize(*asked),

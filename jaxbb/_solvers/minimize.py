@@ -34,6 +34,7 @@ def minimize(
     constraints: Constraint | Sequence[Constraint] = (),
     precondition: Tree | Callable[[Tree], Tree] | None = None,
     tol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     initial_step: ArrayLike | None = None,
     has_aux: bool = False,
@@ -75,6 +76,7 @@ def minimize(
             function of the gradient.
         tol: Succeed when ``optimality <= tol``. By default the solver instead asks that ``x`` be
             accurate, to about 1e-9 in float64 and 1e-5 in float32, at any scale of ``fun``.
+        xtol: The relative accuracy wanted of ``x``, in place of that default. It excludes ``tol``.
         max_evals: The most evaluations of value and gradient to spend.
         initial_step: The first ``t``. By default a short line search finds it.
         has_aux: ``fun`` returns ``(value, aux)``, where ``aux`` is a pytree of arrays.

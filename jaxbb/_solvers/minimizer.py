@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxbb import _inputs as inputs
 from jaxbb import _tree as tree
-from jaxbb._compat import format1
+from jaxbb._compat import format1, stop_tests
 from jaxbb._compat.migrate import migrate
 from jaxbb._methods.solve import SolveState, make_solution
 from jaxbb._runtime import debugging, lazy, sharding
@@ -148,6 +148,7 @@ def _step(
     )
     loop = _loop(fun, x, args, options, remaining(options.run.budget(), origin.num_evals))
     fresh = _blank(loop.init(), checksum, options.run.history_length)
+    state = state._replace(solve=stop_tests.renewed(state.solve, fresh.solve))
     if not same_layout(state.solve, fresh.solve):
         raise ValueError(
             "This state was made with other options, or fun now returns other types or shapes. Go "

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbb import _tree as tree
 from jaxbb._limits import check_history
 from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.solve import Method, Solve, unpacked
@@ -28,6 +29,7 @@ from jaxbb._settings import (
     static,
 )
 from jaxbb._solution import Solution
+from jaxbb._stopping.target import Target, make_target
 from jaxbb._tree import Tree
 
 
@@ -36,6 +38,7 @@ class RunOptions:
     """When a solve stops, what it reports, and how it is batched and differentiated."""
 
     tol: Any
+    xtol: Any
     max_evals: Any
     derivative_tol: Any
     derivative_max_evals: Any
@@ -53,6 +56,9 @@ class RunOptions:
 
     def tolerance(self, dtype: np.dtype) -> Array | None:
         return None if self.tol is None else jnp.asarray(self.tol).astype(dtype)
+
+    def target(self, x: Tree) -> Target:
+        return make_target(tree.epsilon(x), tree.scalar_dtype(x), self.xtol)
 
     def budget(self) -> Array:
         return jnp.asarray(self.max_evals).astype("int32")
@@ -91,6 +97,12 @@ def make_run_options(given: Mapping[str, Any]) -> RunOptions:
     tol, max_evals, history, lanes = (given[k] for k in ("tol", "max_evals", "history", "lanes"))
     callback, derivative_tol = given["callback"], given["derivative_tol"]
     check_non_negative("tol", tol)
+    check_fraction("xtol", xtol := given.get("xtol"))
+    if tol is not None and xtol is not None:
+        raise ValueError(
+            "tol and xtol choose different stop tests, so give only one: xtol for the relative "
+            "accuracy of x, or tol for the size of the gradient or the residual."
+        )
     check_fraction("derivative_tol", derivative_tol)
     if lanes is not None:
         check_count("lanes", lanes)
@@ -103,6 +115,7 @@ def make_run_options(given: Mapping[str, Any]) -> RunOptions:
         check_history(int(max_evals))
     return RunOptions(
         tol=float(tol) if isinstance(tol, int) else tol,
+        xtol=xtol,
         max_evals=max_evals,
         derivative_tol=derivative_tol,
         derivative_max_evals=_budget("derivative_max_evals", given["derivative_max_evals"]),

@@ -99,7 +99,8 @@ class MinimizeOptions:
         value, aux = jnp.zeros((), tree.scalar_dtype(x)), None
         if evaluate is not None:
             value, _, aux = zeros_of(evaluate.output_types())
-        return Descent(stepper, x, (value, aux), self.run.tolerance(tree.scalar_dtype(x)))
+        tol = self.run.tolerance(tree.scalar_dtype(x))
+        return Descent(stepper, x, (value, aux), tol, self.run.target(x))
 
     def checksum(self, fun: Callable, x: Tree, args: tuple) -> jax.Array:
         return checksum((fun, args, self.prox, self.constraints), x)

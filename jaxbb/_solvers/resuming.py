@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._compat import format1
+from jaxbb._compat import format1, stop_tests
 from jaxbb._defaults import for_resuming
 from jaxbb._methods.constrained.method import ConstrainedState, best_point
 from jaxbb._methods.descent.state import best_point as best_of_descent
@@ -98,7 +98,7 @@ class ResumableRun(RunOptions):
     def _first(self, fresh: SolveState) -> SolveState:
         if self.earlier is None or self.earlier.origin is None:
             return fresh
-        old = _unpaused(self.earlier.solve)
+        old = stop_tests.renewed(_unpaused(self.earlier.solve), fresh)
         if not same_layout(old, fresh):  # it was made with other options
             return fresh
         goes_on = ~old.done & ~fresh.done & (self.earlier.origin.checksum == self.checksum)

@@ -41,6 +41,7 @@ def solve_linear(
     rule: Any = "abbmin",
     precondition: Tree | Callable[[Tree], Tree] | None = None,
     tol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     history: bool = False,
     callback: Callable[[Solution], Any] | None = None,
@@ -66,6 +67,7 @@ def solve_linear(
             like ``b``, or a symmetric positive definite linear function.
         tol: Succeed when ``max|A x - b| <= tol``. By default the residual must instead fall to
             1e-10 of ``b`` in float64 and 5e-7 in float32, or to the rounding error of ``A x``.
+        xtol: The relative accuracy wanted of ``x``, in place of that default. It excludes ``tol``.
         max_evals: The most products with ``A`` to spend, those for true residuals included.
         history: Record the value, optimality and step of every product.
         callback: As for `minimize`. It sees the recurred residual.
@@ -117,7 +119,7 @@ def _solve(a: Any, b: Tree, x0: Tree, parts: tuple, precondition: Any, run: RunO
 
     def data(x: Tree) -> Tree:
         direction = make_geometry(None, precondition, x).direction(x)
-        return multiply(x), b, direction, run.tol, run.max_evals, parts
+        return multiply(x), b, direction, run.tol, run.xtol, run.max_evals, parts
 
     x0 = sharding.vary_with(sharding.spread_like(x0, b), data)
     packing = Packing() if is_users(parts[1]) else packing_of(x0)
@@ -127,7 +129,8 @@ def _solve(a: Any, b: Tree, x0: Tree, parts: tuple, precondition: Any, run: RunO
     geometry = make_geometry(None, precondition, x0)
     direction, rule = cast_settings(parts, dtype)
     sweep = Sweep(direction, rule, geometry)
-    refinement = Refinement(sweep, b, tree.norm(b), run.tolerance(dtype), run.budget())
+    tight = None if run.xtol is None else run.target(b).tight
+    refinement = Refinement(sweep, b, tree.norm(b), run.tolerance(dtype), tight, run.budget())
     solution, _ = run.run(Linear(refinement, x0), operator)
 
     def evaluate(x: Tree) -> tuple[jax.Array, Tree, None]:

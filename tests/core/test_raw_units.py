@@ -243,3 +243,33 @@ def test_a_saddle_on_the_way_is_left():
     )
     assert sol.success
     np.testing.assert_allclose(abs(sol.x), [0, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("xtol", [None, 1e-3])
+def test_a_nudge_into_the_next_basin_is_no_failure(xtol):
+    """A frequency fitted over many cycles has local minima a fraction of a percent apart."""
+    t = np.linspace(0, 1, 2000, dtype="float32")
+
+    def solve(frequency):
+        def misfit(p):
+            return jnp.mean((p[0] * jnp.sin(p[1] * t) - 2 * jnp.sin(frequency * t)) ** 2)
+
+        return jaxbb.minimize(misfit, jnp.stack([1.5, frequency + 0.5]), xtol=xtol)
+
+    frequencies = np.geomspace(30, 2000, 40, dtype="float32")
+    sol = jax.vmap(solve)(frequencies)
+    right = np.abs(sol.x[:, 1] / frequencies - 1) < (xtol or 1e-4)
+    assert right[np.asarray(sol.success)].all() and sol.success.mean() >= 0.9, sol
+
+
+def test_phases_that_lock_at_any_common_angle():
+    """Kuramoto's energy, whose least value is minus the square of the total weight."""
+    rng = np.random.default_rng(0)
+    weights, starts = rng.uniform(0.5, 2, (50, 12)), rng.normal(size=(50, 12))
+
+    def solve(w, x0):
+        return jaxbb.minimize(lambda x: -w @ jnp.cos(x[:, None] - x) @ w, x0)
+
+    sol = jax.vmap(solve)(weights, starts)
+    np.testing.assert_allclose(sol.value, -(weights.sum(axis=1) ** 2), rtol=1e-5)
+    assert sol.success.mean() >= 0.95, sol

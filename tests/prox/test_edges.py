@@ -160,3 +160,20 @@ def test_what_cannot_work_is_refused_with_the_reason(options, message):
 def test_order_needs_real_variables(term):
     with pytest.raises(TypeError, match="needs real variables"):
         jaxbb.minimize(lambda z: abs(z) ** 2, 1j, prox=term)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_set_of_minimizers_may_end_at_a_bound(dtype):
+    """Equal columns with weights of one sign. SciPy's active-set method gives the least value."""
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(100, 12, 5)), rng.normal(size=(100, 12))
+    a[..., 4], starts = a[..., 3], rng.uniform(0, 2, (100, 5)) * rng.integers(2, size=(100, 5))
+
+    def solve(a, b, x0):
+        return jaxbb.minimize(lambda x: jnp.sum((a @ x - b) ** 2), x0, bounds=(0, None))
+
+    with jax.enable_x64(dtype == "float64"):
+        sol = jax.device_get(jax.vmap(solve)(*(v.astype(dtype) for v in (a, b, starts))))
+    least = [scipy.optimize.nnls(*each)[1] ** 2 for each in zip(a, b, strict=True)]
+    np.testing.assert_allclose(sol.value, least, rtol=1e-5)
+    assert sol.success.mean() >= 0.98, sol

@@ -310,3 +310,19 @@ def test_a_function_with_only_a_reverse_rule():
 def test_bad_input_names_its_cure(fun, options, message):
     with pytest.raises(TypeError, match=message):
         jaxbb.find_root(fun, np.ones(3), **options)
+
+
+@pytest.mark.parametrize("method", ["newton", "dfsane"])
+def test_either_method_alone(method, x64):
+    sol = jaxbb.find_root(coupled, np.zeros(2), (np.ones(2), 1.0), method=method)
+    assert sol.success and (sol.num_evals < 12) == (method == "newton")
+    assert_allclose(sol.x, COUPLED_ROOT, rtol=1e-8)
+
+
+def test_a_method_that_cannot_run_is_refused():
+    with pytest.raises(ValueError, match="Did you mean 'dfsane'"):
+        jaxbb.find_root(jnp.sin, 1.0, method="df-sane")
+    with pytest.raises(ValueError, match="initial_step"):
+        jaxbb.find_root(jnp.sin, 1.0, method="newton", initial_step=0.1)
+    with pytest.raises(ValueError, match='method="dfsane"'):
+        jaxbb.find_root(jnp.sin, np.ones(10**5), method="newton")

@@ -95,6 +95,26 @@ def test_a_solve_resumes(folder, name):
     assert_identical(finish(solver, pickled), result)
 
 
+@stored_cases(["default", "constrained", "long"], FORMATS[1:])
+def test_a_solve_keeps_its_search_and_counts_where_its_test_starts_again(folder, name):
+    solver, pickled = MINIMIZERS[name], from_pickle(folder, name)[0]
+    state = solver.step(pickled)
+    assert state.origin.num_evals == 0 and state.solve.num_evals == STEPS + 2
+    assert jax.tree.structure(state) == jax.tree.structure(fresh(name))
+
+
+def test_a_test_of_another_layout_starts_again():
+    stored = from_flax(FORMATS[-1], "default")
+    test = stored["solve"]["method"]["test"]
+    test["trips"]["renamed"] = test["trips"].pop("strikes")
+    state = jaxbb.migrate(stored, fresh("default"))
+    search = serialization.to_state_dict(state.solve.method.stepper)
+    assert_identical(search, stored["solve"]["method"]["stepper"])
+    result = finish(MINIMIZERS["default"], state)
+    assert result.success
+    np.testing.assert_allclose(flat(result.x), np.log(TARGET), atol=1e-3)
+
+
 @stored_cases(["model"])
 def test_a_pickled_model_goes_on(folder, name):
     solver, (pickled, then) = MINIMIZERS[name], from_pickle(folder, name)

@@ -8,15 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods import best
-from jaxbb._methods.descent import accuracy, earning, rescaling, stall
-from jaxbb._methods.descent.displacement import has_vanished
+from jaxbb._best import is_better, update_best
+from jaxbb._methods.descent import rescaling, stopping
 from jaxbb._methods.descent.state import DescentState, best_point, over, search_point, times
 from jaxbb._methods.search_state import Assessment, is_negligible, rounding
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._methods.stepper import Stepper
 from jaxbb._runtime import lazy
 from jaxbb._solution import Point, Status, first_status, has_status
+from jaxbb._stopping import stall
+from jaxbb._stopping.stop_test import jump_target
+from jaxbb._stopping.target import Target
+from jaxbb._stopping.trips import Stage, init_trips
 from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 from jaxbb.directions._base import metric_of
@@ -30,6 +33,7 @@ class Descent(Method):
     x0: Tree
     like: tuple[Array, Any]  # a value and an aux of the types that the objective returns
     tol: Array | None
+    target: Target
 
     @property
     def moves_per_step(self) -> int:
@@ -50,7 +54,7 @@ class Descent(Method):
             usual_step=jnp.zeros_like(search.step),
             radius=jnp.full_like(search.step, rescaling.RADIUS),
             progress=stall.init_progress(unknown),
-            test=earning.init_test(self.stepper, search) if self.tol is None else None,
+            test=stopping.init(self.stepper, search) if self.tol is None else None,
         ), unknown
 
     def restart(self, state: DescentState, x: Tree) -> DescentState:
@@ -86,14 +90,19 @@ class Descent(Method):
 
     def ask(self, solve: SolveState) -> Tree:
         state = solve.method
-        stepper, search, test = rescaling.rescaled(self.stepper, state), state.stepper, state.test
-        if test is None and state.units is None:
+        stepper, search = rescaling.rescaled(self.stepper, state), state.stepper
+        if state.test is None and state.units is None:
             return stepper.trial(search)
-        jumps = state.nudging if test is None else state.nudging | test.pending | test.trying_zero
+        test = None if state.test is None else stopping.read(state.test)
+        jumps = state.nudging if test is None else state.nudging | test.trips.jumps
 
         def target(now: Array) -> Tree:
-            wanted = search.x if test is None else earning.jump_target(state, solve.best, now)
-            return rescaling.with_nudge(state, wanted, now)
+            if test is None:
+                return rescaling.with_nudge(state, search.x, now)
+            # The step back leads to the saved point, even if the search has found a better one.
+            unsaved = now & solve.best.is_current & test.trips.is_away
+            answer = tree.where(unsaved, search_point(state), solve.best.saved)
+            return rescaling.with_nudge(state, jump_target(test, answer, search.x), now)
 
         def jump(now: Array) -> Tree:
             return stepper.geometry.land(target(now), jnp.zeros_like(search.step))
@@ -111,77 +120,72 @@ class Descent(Method):
         state, kept = solve.method, solve.best
         starting = (state.stepper.count == 0) | state.restarting
         state, nudged = rescaling.settle_units(state, x, value, grad)
-        stepper, old, test = rescaling.rescaled(self.stepper, state), state.stepper, state.test
-        current = search_point(state)
-        confirming = pending = zero = converged = jnp.array(False)
-        if test is not None:
-            confirming, pending, zero = test.confirming, test.pending, test.trying_zero
-            # A jump is no step, and the long step of a flat place would overflow its products.
-            old = old._replace(step=jnp.where(pending, jnp.minimum(old.step, 1), old.step))
-            # The answer is saved as its first round begins, and then stays.
-            kept = kept._replace(is_current=jnp.where(confirming, test.unsaved, kept.is_current))
-        jumped, aside = state.restarting | pending & confirming | zero, confirming | zero
+        stepper, old = rescaling.rescaled(self.stepper, state), state.stepper
+        trips = init_trips(old.step) if state.test is None else stopping.read(state.test).trips
+        # A jump is no step, and the long step of a flat place would overflow its products.
+        old = old._replace(step=jnp.where(trips.jumps, jnp.minimum(old.step, 1), old.step))
+        aside = trips.is_away | trips.jumps
+        # What it learnt from a displacement would lead the search straight back.
+        jumped = state.restarting | trips.jumps & ~trips.teaches
 
         z, slope = over(state.units, x), times(state.units, grad)
         assessment = stepper.judge(old, z, value, slope)
-        finite, noise = assessment.finite, rounding(x, value)
+        finite, noise, current = assessment.finite, rounding(x, value), search_point(state)
         optimality = jnp.where(finite, geometry.optimality(x, grad), jnp.nan)
         trial = Point(x, value, grad, aux, optimality)
-        seen = trial._replace(x=z, grad=slope)
-        accept = jnp.where(pending, finite, assessment.accept & ~zero) | state.restarting
-        better = starting | finite & best.is_better(kept, current, trial, noise) & ~aside
-        if self.tol is not None:
+        accept = jnp.where(trips.jumps, finite & trips.moves, assessment.accept) | state.restarting
+        better = starting | finite & is_better(kept, current, trial, noise) & ~aside
+        if self.tol is None:
+            converged, low = jnp.array(False), value <= kept.lowest + noise * jnp.abs(value)
+            taken = trips.at(Stage.ZERO) & (optimality == 0) & low
+        else:
             taken = converged = (accept | better) & (optimality <= self.tol)
-        else:
-            taken = zero & (optimality == 0) & (value <= kept.lowest + noise * jnp.abs(value))
         better, accept = lazy.once(better | taken), lazy.once(accept | taken)
-        if test is None:
-            kept, accept = best.update_best(kept, current, seen, finite, better, accept)
-        else:
-            # As if rejected, a refined answer is saved at once.
-            refined = finite & earning.refines(state, kept, z, value, noise)
-            counts, moves = finite & ~aside | refined, accept & ~refined
-            kept, moves = best.update_best(kept, current, seen, counts, better | refined, moves)
-            accept = moves | accept & refined
+        seen = trial._replace(x=z, grad=slope)
+        kept, accept = update_best(kept, current, seen, finite & ~aside, better, accept)
 
         judged = assessment.retry_step, assessment.safeguard
-        retry, safeguard = tree.where(jumped, (old.step, old.safeguard), judged)
+        retry, safeguard = tree.where(jumped | trips.jumps, (old.step, old.safeguard), judged)
         assessment = assessment._replace(accept=accept, retry_step=retry, safeguard=safeguard)
-        search = stepper.advance(old, z, value, slope, assessment, (jumped, state.usual_step))
+        # Before the first step, the jump gives the only measure of its length.
+        usual = jnp.where(
+            trips.jumps & (solve.num_steps == 0), assessment.pair.short, state.usual_step
+        )
+        search = stepper.advance(old, z, value, slope, assessment, (jumped, usual))
         num_evals = solve.num_evals + 1
-        progress = self._progress(state, trial, assessment, pending, num_evals)
-        progress = tree.where(zero, state.progress, progress)
+        progress = self._progress(state, trial, assessment, trips.jumps, num_evals)
+        progress = tree.where(trips.at(Stage.ZERO), state.progress, progress)
         moved = state._replace(value=value, aux=aux, optimality=optimality, usual_step=search.step)
         state = tree.where(accept, moved, state)._replace(
             stepper=search, restarting=jnp.array(False), progress=progress
         )
         state = rescaling.restrain(state, jumped)
 
-        stalled, earned = progress.idle >= progress.patience(tree.count(x)), first_status()
-        if test is not None:
-            step = earning.Step(old, assessment, jumped, num_evals, noise)
-            state, kept, earned = earning.update_test(stepper, state, kept, step)
-            stalled &= progress.blocked & ~confirming
+        stalled, tested = progress.idle >= progress.patience(tree.count(x)), first_status()
+        if self.tol is None:
+            step = stopping.Stride(old, assessment, value, jumped | trips.jumps, num_evals, noise)
+            state, kept, tested = stopping.update(stepper, self.target, state, kept, step)
+            stalled &= progress.blocked & ~trips.is_away
         state = rescaling.plan_nudge(state, starting & ~jumped & ~nudged)
 
         outward = ~starting & ~nudged & (search.size > old.size)
         escaped = better & outward & (assessment.length >= _farthest(x))
         height = state.value.astype(search.peak.dtype)
-        vanished = (height != 0) & has_vanished(height, search.peak)
+        vanished = (height != 0) & stopping.has_vanished(height, search.peak)
         status = first_status(
             (starting & ~(finite & jnp.isfinite(search.size)), Status.NONFINITE),
             (converged, Status.CONVERGED),
-            (escaped | (value == -jnp.inf), Status.UNBOUNDED),
+            (escaped | (value == -jnp.inf) & ~trips.jumps, Status.UNBOUNDED),
             # In an exponential tail it is the steps that overflow, and not the objective.
             (stalled & progress.blocked & vanished, Status.PLATEAU),
             (stalled & progress.blocked, Status.NONFINITE),
             (stalled, Status.PRECISION_LIMIT),
         )
-        status = jnp.where(has_status(status, Status.RUNNING), earned, status)
+        status = jnp.where(has_status(status, Status.RUNNING), tested, status)
+        length = jnp.where(aside | nudged, 0, old.step)
         # A start with no gradient takes one evaluation; this one only tells it from a plateau.
-        uncounted = confirming & (solve.num_evals == 1) & has_status(status, Status.CONVERGED)
-        length = jnp.where(aside | pending | nudged, 0, old.step)
-        stepped = accept & ~starting & ~confirming
+        uncounted = trips.is_away & (solve.num_evals == 1) & has_status(status, Status.CONVERGED)
+        stepped = accept & ~starting & (taken | ~aside)
         return Report(state, kept, trial, length, stepped, status, (~uncounted).astype("int32"))
 
     def _progress(
@@ -189,7 +193,7 @@ class Descent(Method):
     ) -> stall.Progress:
         length, noise = assessment.length, rounding(trial.x, trial.value)
         negligible = is_negligible(old.stepper, length, LEAST_SCALE) | ~jnp.isfinite(length)
-        if accuracy.is_dense(self.stepper, trial.x):
+        if stopping.is_dense(self.stepper, trial.x):
             negligible |= jnp.abs(trial.value - old.value) <= noise * jnp.abs(trial.value)
         marks = tree.where(anew, stall.init_progress(trial, num_evals), old.progress)
         return stall.update_progress(marks, trial, assessment.finite, negligible, num_evals, noise)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.descent import units
 from jaxbb._methods.descent.state import DescentState, over, times
 from jaxbb._methods.stepper import Stepper
 from jaxbb._runtime import lazy
 from jaxbb._runtime.internals.reductions import MERGEABLE
+from jaxbb._stopping import units
 from jaxbb._tolerances import FEW
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
@@ -44,6 +44,9 @@ class _RescaledTerm(Prox):
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         return over(self.units, self.term(times(self.units, x), self._steps(step)))
+
+    def value(self, x: Tree) -> Array:
+        return self.term.value(times(self.units, x))
 
     def _residual(self, x: Tree, grad: Tree, step: Tree) -> Tree:
         point = times(self.units, x), over(self.units, grad)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._methods.best import Best
-from jaxbb._methods.descent.stall import Progress
+from jaxbb._best import Best
 from jaxbb._methods.search_state import StepperState
 from jaxbb._solution import Point
+from jaxbb._stopping.stall import Progress
 from jaxbb._stored import stored
 from jaxbb._tree import Tree
 
@@ -27,7 +27,7 @@ class DescentState(NamedTuple):
     usual_step: Array  # the rule's last, with which the search goes on after a jump
     radius: Array  # of a trust region around a dense direction, relative to x
     progress: Progress
-    test: Any  # the stop test's, or None when the user gave a tolerance
+    test: Any  # the stop test's, which is no part of a format; None when the user gave a tol
 
 
 def best_point(state: DescentState, best: Best) -> Point:

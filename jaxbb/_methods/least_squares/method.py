@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._best import Best
 from jaxbb._linalg.arrays import branch, norm, reciprocal
 from jaxbb._linalg.flat import flatten, unflatten
-from jaxbb._methods.best import Best
 from jaxbb._methods.least_squares import stopping
 from jaxbb._methods.least_squares.check import Check, start_check
 from jaxbb._methods.least_squares.course import Course
@@ -25,6 +25,7 @@ from jaxbb._methods.least_squares.step import (
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime.internals import trace, zeros_of
 from jaxbb._solution import Point, Status, first_status, has_status
+from jaxbb._stopping.target import Target
 from jaxbb._tree import Tree
 
 
@@ -56,6 +57,7 @@ class GaussNewton(Method):
     x0: Array
     like: Tree  # the user's variables
     tol: Array | None
+    target: Target
     max_evals: Array
     feasible: Array
 
@@ -106,7 +108,7 @@ class GaussNewton(Method):
         best = solve.best.keep(point, starting | lowest | passes)
         best = best._replace(lowest=jnp.where(lowest, new.size, best.lowest))
 
-        due = stopping.is_due(state.at, state.trial.x - state.at.x, state.progress, eps)
+        due = stopping.is_due(state.at, state.trial.x - state.at.x, state.progress, self.target)
         going = _Ending(state.check, best, first_status(), spent, state.trial, state.progress)
         due &= ~state.check.probing
         ending = branch(
@@ -132,7 +134,7 @@ class GaussNewton(Method):
         at, seen, eps = state.at, state.seen, self.jacobian.problem.eps
         budget = budget if self.tol is None else 0 * budget
         step, spent = self.jacobian.undamped(at, state.trial.x - at.x, budget)
-        close = stopping.is_close(at, step * jnp.maximum(state.control.stretch, 1), eps)
+        close = stopping.is_close(at, step * jnp.maximum(state.control.stretch, 1), self.target)
         stalled = stopping.has_stalled(state.progress, close, accept)
         ran_off = state.course.has_run_off(at, seen.columns)
         if not self.jacobian.knows_rank:
@@ -144,7 +146,7 @@ class GaussNewton(Method):
             failure = jnp.where(solved, Status.PRECISION_LIMIT.value, suggested)
             return ending._replace(status=jnp.where(stalled, failure, running))
 
-        ended = stalled | stopping.is_accurate(at, step, eps)
+        ended = stalled | stopping.is_accurate(at, step, self.target)
         first = ended & ~ending.check.active
         check, checked, returned = ending.check.conclude(at, ended)
         converged = first & certain & ~(accept & stalled) | returned & finite

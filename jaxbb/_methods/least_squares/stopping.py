@@ -12,6 +12,7 @@ from jax import Array
 from jaxbb._linalg.arrays import reciprocal
 from jaxbb._methods.least_squares.problem import Linearization
 from jaxbb._solution import Status, first_status
+from jaxbb._stopping.target import Target
 
 # Evaluations without progress that make a stall, near the answer and elsewhere.
 _BRIEF, _PATIENT = 3, 25
@@ -58,16 +59,16 @@ class Progress(NamedTuple):
         return self._replace(idle=self.idle + jnp.minimum(products // 10, 4))
 
 
-def is_accurate(at: Linearization, step: Array, eps: float) -> Array:
-    return _is_within(at, step, max(1e-9, eps**0.7), at.noise)
+def is_accurate(at: Linearization, step: Array, target: Target) -> Array:
+    return _is_within(at, step, target.tight, at.noise)
 
 
-def is_close(at: Linearization, step: Array, eps: float) -> Array:
+def is_close(at: Linearization, step: Array, target: Target) -> Array:
     """What will do once rounding holds the solve up."""
-    return _is_within(at, step, eps**0.4, at.most_noise)
+    return _is_within(at, step, target.loose, at.most_noise)
 
 
-def _is_within(at: Linearization, step: Array, tol: float, noise: Array) -> Array:
+def _is_within(at: Linearization, step: Array, tol: Array, noise: Array) -> Array:
     short = jnp.all(
         jnp.isfinite(step) & (jnp.abs(step) <= jnp.maximum(tol * at.scale, 2 * at.error))
     )
@@ -76,10 +77,10 @@ def _is_within(at: Linearization, step: Array, tol: float, noise: Array) -> Arra
     return short & (gain <= jnp.maximum(0.01 * at.size, noise))
 
 
-def is_due(at: Linearization, step: Array, progress: Progress, eps: float) -> Array:
+def is_due(at: Linearization, step: Array, progress: Progress, target: Target) -> Array:
     """Whether the undamped step is worth a solve of its own, given the ``step`` that is next."""
-    return is_accurate(at, step, eps) | (progress.idle >= _BRIEF) & (
-        is_close(at, step, eps) | (progress.idle >= _PATIENT)
+    return is_accurate(at, step, target) | (progress.idle >= _BRIEF) & (
+        is_close(at, step, target) | (progress.idle >= _PATIENT)
     )
 
 

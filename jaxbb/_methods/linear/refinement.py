@@ -4,7 +4,7 @@ A sweep finds a correction to the last point checked, so rounding errors in ``x`
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,14 @@ class Refinement:
     b: Tree
     b_norm: Array
     tol: Array | None
+    tight: Array | None  # the relative error to aim at, if the user chose one
     max_evals: Array
+
+    def goals(self) -> tuple[Any, Any]:
+        """For the relative error, and for the residual, whose margin lets slow modes show."""
+        if self.tight is None:
+            return tight_tolerance(self.b), max(1e-10, 4 * tree.epsilon(self.b))
+        return self.tight, jnp.maximum(self.tight / 10, 4 * tree.epsilon(self.b))
 
     def init(self, x0: Tree) -> LinearState:
         if self.tol is None:
@@ -151,8 +158,8 @@ class Refinement:
         """
         eps = tree.epsilon(self.b)
         stiffness = state.least * jnp.sqrt(sweep.square) / tree.norm(operand(sweep))
-        accurate = tight_tolerance(self.b) * tree.norm(state.base) * stiffness
-        goal = jnp.fmin(default_tolerance(self.b) * self.b_norm, accurate)
+        tight, residual = self.goals()
+        goal = jnp.fmin(residual * self.b_norm, tight * tree.norm(state.base) * stiffness)
         # Rounding explains any residual once x has run off along a null vector.
         regular = (state.least > 4 * eps * state.largest) & (norm <= eps**0.2 * self.b_norm)
         floor = jnp.where(regular & jnp.isfinite(state.floor), state.floor, 0)
@@ -164,10 +171,6 @@ def with_next_operand(state: LinearState) -> LinearState:
     x = tree.where(state.phase == GAUGE, _with_random_signs(state.base), state.base)
     sweep = tree.where(state.phase == STEP, state.sweep, with_operand(state.sweep, x))
     return state._replace(sweep=sweep)
-
-
-def default_tolerance(b: Tree) -> float:
-    return max(1e-10, 4 * tree.epsilon(b))
 
 
 def _with_random_signs(x: Tree) -> Tree:

@@ -1,1 +1,1 @@
-"""A search for a root."""
+"""Roots: DF-SANE and Newton's method, and the method that runs either or both."""

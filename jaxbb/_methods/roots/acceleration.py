@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
+from jaxbb._linalg.arrays import repeat
 from jaxbb._tree import Tree
 
 _MEMORY = 5
@@ -82,16 +83,16 @@ def resolution(like: Array) -> float:
 
 def least_squares(gram: Array, overlaps: Array, newest: Array) -> Array:
     """``v``, by elimination from the newest pair on. A pair that adds no direction is left out."""
-    count, least, weights = len(gram), resolution(gram) * _diagonal(gram), overlaps
-    for age in range(count):
-        here = np.arange(count, dtype="int32") == (newest + count - age) % count
-        column = _pick(here[None, :], gram, axis=1)
+    count, least = len(gram), resolution(gram) * _diagonal(gram)
+
+    def eliminate(age: Array, both: Array) -> Array:
+        here = np.arange(count, dtype="int32") == lax.rem(newest + count - age, jnp.int32(count))
+        column = _pick(here[None, :], both[:, :count], axis=1)
         pivot = _pick(here, column)
-        inverse = jnp.where(pivot > _pick(here, least), 1 / pivot, 0)
-        row, weight = _pick(here[:, None], gram) * inverse, _pick(here, weights) * inverse
-        gram = jnp.where(here[:, None], row[None, :], gram - column[:, None] * row[None, :])
-        weights = jnp.where(here, weight, weights - column * weight)
-    return weights
+        row = _pick(here[:, None], both) * jnp.where(pivot > _pick(here, least), 1 / pivot, 0)
+        return jnp.where(here[:, None], row[None, :], both - column[:, None] * row[None, :])
+
+    return repeat(count, eliminate, jnp.concatenate([gram, overlaps[:, None]], axis=1))[:, count]
 
 
 def _pick(chosen: Array, values: Array, axis: int = 0) -> Array:

@@ -1,25 +1,37 @@
-"""Damped Newton steps for a few unknowns, and their stop test.
+"""Damped Newton steps, for few unknowns (Nocedal and Wright 2006, chapter 11).
 
-A small step is not yet a root: the Jacobian may be wrong, and ``F`` may be noisy or jump. So ``x``
-is nudged to either side, and Newton's step from there must lead back.
+Every size here is in the unit of its own variable or equation, so no rescaling changes a decision.
 """
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.roots.dense import Linearization, linearize
-from jaxbb._tolerances import LEAST_SCALE, loose_tolerance, tight_tolerance
+from jaxbb._linalg.arrays import dot, norm, plain_norm, reciprocal, total
+from jaxbb._linalg.flat import flatten, unflatten
+from jaxbb._linalg.qr import factor
+from jaxbb._methods.roots.protocol import Move, Order
+from jaxbb._solution import Status, first_status
+from jaxbb._stopping.target import Target
+from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
-START, STEP, ZERO, OUTWARD, INWARD = range(5)
-# How a run ends. It is UNRESOLVED at a root that rounding blurs, and DEPENDENT at a singular J.
-GOING, FOUND, UNRESOLVED, DEPENDENT, LOST = range(5)
-
+# Evaluations in which the residual must halve. A step may be halved about as often.
 _PATIENCE = 25
-_NUDGES = 3
+
+
+class Linearization(NamedTuple):
+    step: Array  # the least-squares solution of J d = -F
+    terms: Array  # |J| |x|: the size of what each equation adds up
+    weights: Array  # the size of each equation over the step
+    scale: Array  # |x|, or a tenth of the size at which the variable would count in an equation
+    noise: Array  # how far rounding the terms of F can move the root
+    solvable: Array  # whether the step would remove most of F
 
 
 class NewtonState(NamedTuple):
@@ -27,133 +39,147 @@ class NewtonState(NamedTuple):
     residual: Array
     linear: Linearization
     point: Array  # the next trial
-    phase: Array
+    starting: Array
     damping: Array
-    peak: Array  # the largest |x| since zero was last tried
     gain: Array  # by how much the residual fell since that last counted as progress
     since: Array
-    nudges: Array  # how many sizes of nudge have failed
-    one_sided: Array  # whether the outward nudge left the domain
-    outcome: Array
 
 
-def begin_newton(x: Array) -> NewtonState:
-    zeros, no, zero = jnp.zeros_like(x), jnp.array(False), jnp.int32(0)
-    linear, one = Linearization(zeros, zeros, zeros, zeros, zeros, no, no), jnp.ones((), x.dtype)
-    return NewtonState(x, zeros, linear, x, zero, one, zeros, one, zero, zero, no, zero)
+def with_jacobian(function: Callable, x: Tree) -> tuple[Tree, Any, Array]:
+    """The residual, the aux and the Jacobian, in one pass."""
+    flat = flatten(x)
+
+    def along(index: Array) -> tuple[Tree, Any, Array]:
+        direction = jnp.zeros_like(flat) + (places == index).astype(flat.dtype)
+        residual, slope, aux = jax.jvp(function, (x,), (unflatten(direction, x),), has_aux=True)
+        return residual, aux, flatten(slope)
+
+    places = jnp.arange(len(flat), dtype="int32")
+    return jax.vmap(along, out_axes=(None, None, 1))(places)
 
 
-def advance_newton(
-    old: NewtonState, x: Array, residual: Array, jacobian: Array, x0: Array, like: Tree, stops: bool
-) -> tuple[NewtonState, Array]:
-    """The state after a trial, and whether that was accepted. It only ``stops`` without a tol."""
-    eps, tight, loose = tree.epsilon(like), tight_tolerance(like), loose_tolerance(like)
-    starting, stepping, zeroing = (old.phase == phase for phase in (START, STEP, ZERO))
-    seen = linearize(x, residual, jacobian, eps)
-    finite = jnp.all(jnp.isfinite(residual) & jnp.isfinite(x))
-    ratio, improves = _judge_step(old, residual, seen)
-    exact = jnp.all(jnp.abs(residual) <= 4 * eps * seen.terms) | jnp.all(residual == 0)
-    accept = finite & (starting | (stepping & improves) | (zeroing & exact))
-    here, left, linear = tree.where(accept, (x, residual, seen), (old.x, old.residual, old.linear))
-    gain = jnp.where(accept & stepping, old.gain * ratio, old.gain)
-    since = jnp.where(gain < 0.5, 0, old.since + stepping.astype("int32"))
-    damping = jnp.where(stepping, _next_damping(old, linear, accept), old.damping)
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    function: Callable
+    x0: Tree
+    target: Target
+    stops: bool  # whether there is a stop test for it to hand a stall to
 
-    size, error = jnp.abs(here), jnp.abs(linear.step)
-    # What is zero but for rounding has no size of its own, and takes one from the start.
-    floor = LEAST_SCALE * jnp.minimum(jnp.abs(x0), 1)
-    scale = jnp.where(size <= loose * floor, jnp.maximum(linear.scale, floor), linear.scale)
-    usable = (linear.regular | jnp.all(left == 0)) & (finite | ~starting)
-    rounded = jnp.all(error <= 4 * linear.noise)
-    small = jnp.all(error <= jnp.maximum(tight * size, 2 * linear.noise))
-    stuck = stepping & ~(accept & (ratio < 0.9)) & jnp.all(error <= loose * scale)
-    settled = usable & (small | stuck) & (old.phase < OUTWARD) & stops
-    blurred = jnp.any(linear.noise > 3 * loose * linear.scale)
+    def init(self) -> NewtonState:
+        x, zero = flatten(self.x0), jnp.int32(0)
+        zeros, one, yes = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.array(True)
+        linear = Linearization(zeros, zeros, zeros, zeros, zeros, yes)
+        return NewtonState(x, zeros, linear, x, yes, one, one, zero)
 
-    peak = jnp.maximum(old.peak, size)
-    vanishing = (here != 0) & (jnp.abs(here + linear.step) < loose * peak)
-    zeroed = vanishing | ((size < peak / 10) & (error > size / 20))
-    # Steps reach a multiple root slowly, and at zero never come relatively close: so try zero.
-    tries_zero = accept & stepping & jnp.any(vanishing)
+    def ask(self, state: NewtonState) -> Tree:
+        return unflatten(state.point, self.x0)
 
-    probing, outward = old.phase >= OUTWARD, old.phase == OUTWARD
-    returns = _leads_back(old, x, seen, scale)
-    passes = jnp.where(finite, returns, outward | ~old.one_sided)
-    nudges = old.nudges + (probing & ~passes).astype("int32")
-    phase = jnp.where(tries_zero, ZERO, jnp.where(settled, OUTWARD, STEP))
-    phase = jnp.where(probing, jnp.where(outward & passes, INWARD, OUTWARD), phase)
-    nudge = _nudge(linear, scale, nudges, like) * jnp.where((here < 0) ^ (phase == INWARD), -1, 1)
-    point = jnp.where(tries_zero & zeroed, 0, here + damping * linear.step)
+    def weights(self, state: NewtonState, scales: Tree) -> Tree:
+        sizes = state.linear.weights
+        return self._real(jnp.where(sizes > 0, 1 / sizes, 1))
 
-    lost = jnp.where(linear.dependent, DEPENDENT, LOST)
-    # Rounding that is nearly too much explains why the nudges do not lead back.
-    lost = jnp.where(rounded & jnp.any(linear.noise > loose / 10 * linear.scale), UNRESOLVED, lost)
-    ends = [
-        (~usable, lost),
-        (settled & blurred, UNRESOLVED),
-        (stepping & ~(accept & (ratio < 0.9)) & rounded & (not stops), UNRESOLVED),
-        (probing & ~outward & passes, FOUND),
-        ((nudges == _NUDGES) | (since > _PATIENCE), lost),
-    ]
-    outcome = jnp.int32(GOING)
-    for condition, result in reversed(ends):
-        outcome = jnp.where(condition, result, outcome).astype("int32")
-    return NewtonState(
-        x=here,
-        residual=left,
-        linear=linear,
-        point=jnp.where(phase >= OUTWARD, here + nudge, point),
-        phase=phase.astype("int32"),
-        damping=damping,
-        peak=jnp.where(tries_zero & vanishing, size, peak),
-        gain=jnp.where(gain < 0.5, 1, gain),
-        since=since,
-        nudges=nudges,
-        one_sided=outward & ~finite,
-        outcome=outcome,
-    ), accept
+    def floors(self, state: NewtonState, x: Tree) -> Tree:
+        return self._real(self._scale(state.x, state.linear))
+
+    def _real(self, vector: Array) -> Tree:
+        return jax.tree.map(jnp.abs, unflatten(vector, tree.widen(self.x0)))
+
+    def _scale(self, x: Array, linear: Linearization) -> Array:
+        """What is zero but for rounding has no size of its own, and takes one from the start."""
+        start = jnp.abs(flatten(self.x0))
+        floor = LEAST_SCALE * jnp.where(
+            start > 0, jnp.minimum(start, 1), jnp.where(linear.scale > 0, start, 1)
+        )
+        return jnp.maximum(
+            linear.scale, jnp.where(jnp.abs(x) <= self.target.loose * floor, floor, 0)
+        )
+
+    def tell(
+        self, old: NewtonState, point: Tree, residual: Tree, jacobian: Array | None, order: Order
+    ) -> tuple[NewtonState, Move]:
+        x, f, target = flatten(point), flatten(residual), self.target
+        if jacobian is None:
+            jacobian = with_jacobian(self.function, point)[2]
+        seen, finite = _linearize(x, f, jacobian, target.eps), jnp.all(jnp.isfinite(f + 0 * x))
+        starting, stepping = order.own & old.starting | order.restarts, order.own & ~old.starting
+        ratio, improves = _judge_step(old, f, seen)
+        accept = finite & (starting | stepping & improves)
+        here, left, linear = tree.where(accept, (x, f, seen), (old.x, old.residual, old.linear))
+        gain = jnp.where(accept & stepping, old.gain * ratio, old.gain)
+        fresh = starting | (gain < 0.5)
+        since = jnp.where(fresh, 0, old.since + stepping.astype("int32"))
+        damping = jnp.where(stepping, _next_damping(old, linear, accept), 1)
+        point, gain = here + damping * linear.step, jnp.where(fresh, 1, gain)
+        state = NewtonState(here, left, linear, point, jnp.array(False), damping, gain, since)
+
+        per_scale = reciprocal(self._scale(here, linear))
+        error, noise = (jnp.max(jnp.abs(v) * per_scale) for v in (linear.step, linear.noise))
+        rounded = jnp.all(jnp.abs(left) <= 4 * target.eps * linear.terms)
+        accurate = accept & linear.solvable & (error <= target.tight)
+        close = rounded | linear.solvable & (error <= target.loose)
+        stuck = stepping & ~(accept & (ratio < 0.9)) & close
+        lost = order.own & ~stuck & ((since > _PATIENCE) | (error == 0) & ~rounded)
+        # Rounding that the data have suffered too is the same on every trip, so it is bounded.
+        ends = (accurate | stuck) & ~order.on_trip & (noise > target.blur) if self.stops else stuck
+        ends |= lost & ~order.on_trip
+        return tree.where(order.own | order.restarts, state, old), Move(
+            norm=jnp.where(finite, norm(f), jnp.nan),
+            accepted=accept,
+            step=jnp.where(stepping, old.damping, 0),
+            accurate=accurate,
+            stalled=stuck | lost & order.on_trip,
+            doubts=lost & ~order.on_trip,
+            failure=first_status(
+                (ends & ~finite, Status.NONFINITE), (ends, Status.PRECISION_LIMIT)
+            ),
+            anew=jnp.array(False),
+        )
 
 
-def _relative(vector: Array, scale: Array) -> Array:
-    return jnp.where(scale > 0, vector / scale, 0)
+def _linearize(x: Array, residual: Array, jacobian: Array, eps: float) -> Linearization:
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    size, slopes, tiny = jnp.abs(x), jnp.abs(jacobian), jnp.finfo(x.dtype).tiny
+    terms = dot(slopes, size)
+    sizes = terms + jnp.abs(residual)
+    # Rows and columns are scaled in turn, so that a small pivot means a dependent column.
+    first = jnp.where(sizes > 0, sizes, total(slopes))
+    rows = reciprocal(dot(slopes, reciprocal(dot(slopes.T, reciprocal(first)))))
+    rows = jnp.where(rows > 0, rows, reciprocal(first))
+    columns = reciprocal(norm(jacobian.T * rows[None]))
+    b = residual * rows
+    length = norm(b)
+    factors = factor(jacobian.T * rows[None] * columns[:, None], b * reciprocal(length), 4 * eps)
+    step = factors.solution() * length * columns
+    step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0)
+    natural = 1 / dot(slopes.T, 1 / jnp.maximum(terms, tiny))
+    return Linearization(
+        step=step,
+        terms=terms,
+        weights=sizes + dot(slopes, jnp.abs(step)),
+        scale=jnp.maximum(size, jnp.where(jnp.isfinite(natural), natural / 10, 0)),
+        noise=eps * jnp.max(terms * rows) * plain_norm(factors.inverse.T) * columns,
+        solvable=(plain_norm(factors.projection) > 0.5) | (length == 0),
+    )
 
 
 def _judge_step(old: NewtonState, residual: Array, new: Linearization) -> tuple[Array, Array]:
     """The ratio of the weighted residuals, and whether the trial is to be accepted."""
-    before, after = (_relative(f, old.linear.weights) for f in (old.residual, residual))
-    ratio = tree.norm(after) / tree.norm(before)
-    scale = old.linear.scale + jnp.abs(old.damping * old.linear.step)
-    last, following = (_relative(linear.step, scale) for linear in (old.linear, new))
+    before, after = (f * reciprocal(old.linear.weights) for f in (old.residual, residual))
+    ratio = norm(after) / norm(before)
+    scale = reciprocal(old.linear.scale + jnp.abs(old.damping * old.linear.step))
+    last, following = old.linear.step * scale, new.step * scale
     growth = jnp.abs(following).max() / jnp.abs(last).max()
     # Past the root a flat tail may have the smaller residual, but it points far back.
     overshoots = ((last * following).sum() < 0) & (growth > 2 * old.damping) & (ratio > 0.01)
+    # Deuflhard's test: the next correction is the shorter.
     descends = ((ratio <= 1) & ~overshoots) | ((growth < 1 - old.damping / 2) & (ratio < 4))
-    return ratio, (new.regular & descends) | jnp.all(residual == 0)
+    return ratio, descends & (new.solvable | ~old.linear.solvable | (ratio < 0.1))
 
 
 def _next_damping(old: NewtonState, linear: Linearization, accepted: Array) -> Array:
     """From a flat tail the step is wrong by any factor, so it is cut to the size of ``x``."""
-    stride = jnp.abs(_relative(linear.step, linear.scale)).max()
+    stride = jnp.abs(linear.step * reciprocal(linear.scale)).max()
     last = old.damping * jnp.abs(old.linear.step).max() / jnp.abs(linear.step).max()
     longer = jnp.where(old.damping == 1, 1, jnp.fmin(4 * jnp.maximum(last, old.damping), 1))
     unscaled = jnp.where(old.since > 2, 0.1, 0.5) * old.damping
     return jnp.where(accepted, longer, jnp.minimum(unscaled, 0.75 / stride))
-
-
-def _nudge(linear: Linearization, scale: Array, failed: Array, like: Tree) -> Array:
-    """Well beyond the error and the noise, and after a failure further, to outdo hidden noise."""
-    tight, loose = tight_tolerance(like), loose_tolerance(like)
-    doubt = 8 * _relative(jnp.abs(linear.step) + linear.noise, scale).max()
-    least = jnp.where(failed == 0, tight, jnp.where(failed == 1, (tight * loose) ** 0.5, loose))
-    return jnp.minimum(jnp.maximum(doubt, least), 3 * loose) * scale * tree.irregular(scale)
-
-
-def _leads_back(old: NewtonState, x: Array, new: Linearization, scale: Array) -> Array:
-    """Whether the step from a nudged ``x`` undoes the nudge, or at a multiple root part of it."""
-    judged = jnp.where(old.x == 0, 0, scale)
-    away, back = _relative(x - old.x, judged), _relative(x - old.x + new.step, judged)
-    bound = jnp.abs(away).max()
-    undone = jnp.all(jnp.abs(back) <= bound / 4)
-    slower = jnp.abs(back - away / 2) <= 0.45 * jnp.abs(away)
-    partly = jnp.all(slower | (jnp.abs(back) <= bound / 4))
-    return (bound == 0) & jnp.all(old.x == 0) | new.regular & (bound > 0) & (undone | partly)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
-NUDGES = 8
+_NUDGES = 8
 _WIDE = 1.5
 
 
@@ -75,32 +76,74 @@ def variable_units(x0: Tree) -> Tree:
     )
 
 
-def scatter(x: Tree, number: Array) -> Tree:
-    """Real entries in [0, 1), with another pattern for each ``number``."""
-    return jax.tree.map(
-        lambda v: v * (151 + 238 * number).astype(v.dtype) % 1, tree.irregular(magnitudes(x))
-    )
+class Survey(NamedTuple):
+    """The start and a few nudges of it, which show how much each equation changes."""
+
+    first: Tree  # the residual at the start
+    changes: Tree  # the largest so far
+    number: Array  # of the next trial; -1 before the first
+
+    @property
+    def active(self) -> Array:
+        return (self.number >= 0) & (self.number <= _NUDGES)
+
+    @property
+    def done(self) -> Array:
+        return self.number >= 0
+
+    def after(self, residual: Tree, begins: Array, x0: Tree, latest: Tree) -> "Survey":
+        """It is skipped unless the start, or the ``latest`` residual, is uneven."""
+        first = tree.where(self.number == 0, residual, self.first)
+        changes = jax.tree.map(jnp.fmax, self.changes, magnitudes(tree.subtract(residual, first)))
+        opening = jnp.where(is_uneven(x0) | is_wide(latest), 0, _NUDGES + 1).astype("int32")
+        number = jnp.where(begins, opening, self.number + self.active.astype("int32"))
+        return Survey(first, tree.where(self.active, changes, self.changes), number)
+
+    def point(self, x0: Tree) -> Tree:
+        def signed(unit: Array, share: Array) -> Array:
+            draw = share * (151 + 238 * self.number).astype(share.dtype) % 1
+            return unit * jnp.where(draw < 0.5, draw - 1, draw)
+
+        move = jax.tree.map(signed, variable_units(x0), tree.irregular(magnitudes(x0)))
+        return tree.axpy(jnp.where(self.number > 0, _radius(x0), 0), tree.cast_like(move, x0), x0)
+
+    def units(self, x0: Tree) -> Units:
+        slopes = tree.scale(1 / _radius(x0), self.changes)
+        # Where no move of about a unit could cancel the residual, the start does not show them.
+        far = jax.tree.map(lambda f, slope: ~(f <= 1e3 * slope), magnitudes(self.first), slopes)
+        mean, deviation = _log_moments(slopes)
+        equations = jax.tree.map(
+            lambda a: jnp.where((a > 0) & (deviation > 0.7), 1 / a, jnp.exp(-mean).astype(a.dtype)),
+            slopes,
+        )
+        few_far = tree.total(tree.cast_like(far, slopes)) <= tree.count(x0) / 50
+        used = few_far & jnp.isfinite(mean) & (is_uneven(x0) | is_uneven(slopes))
+        return tree.where(used, Units(variable_units(x0), equations, used), raw_units(x0))
 
 
-def nudged_start(x0: Tree, variables: Tree, number: Array) -> Tree:
-    signed = jax.tree.map(lambda v: jnp.where(v < 0.5, v - 1, v), scatter(x0, number))
-    return tree.axpy(_radius(x0), tree.cast_like(tree.multiply(variables, signed), x0), x0)
-
-
-def choose_units(x0: Tree, variables: Tree, first: Tree, changes: Tree) -> Units:
-    """From the residual at the start, and each equation's largest change over the nudges."""
-    slopes = tree.scale(1 / _radius(x0), changes)
-    # Where no move of about a unit could cancel the residual, the start does not show the units.
-    far = jax.tree.map(lambda f, slope: ~(f <= 1e3 * slope), magnitudes(first), slopes)
-    mean, deviation = _log_moments(slopes)
-    equations = jax.tree.map(
-        lambda a: jnp.where((a > 0) & (deviation > 0.7), 1 / a, jnp.exp(-mean).astype(a.dtype)),
-        slopes,
-    )
-    few_far = tree.total(tree.cast_like(far, slopes)) <= tree.count(x0) / 50
-    used = few_far & jnp.isfinite(mean) & (is_uneven(x0) | is_uneven(slopes))
-    return tree.where(used, Units(variables, equations, used), raw_units(x0))
+def init_survey(x: Tree) -> Survey:
+    return Survey(tree.zeros_like(x), tree.zeros_like(magnitudes(x)), jnp.int32(-1))
 
 
 def _radius(x: Tree) -> float:
     return tree.epsilon(x) ** 0.33
+
+
+def root_floors(x: Tree, units: Tree) -> Tree:
+    """The least scale of each variable. ``units`` are sizes that they have had, or zero."""
+    sizes = magnitudes(x)
+    largest, even = tree.largest(sizes), even_floor(sizes)
+
+    def floor(unit: Array) -> Array:
+        most = jnp.where(largest > 0, jnp.minimum(largest, 1), 1).astype(unit.dtype)
+        least = LEAST_SCALE * jnp.where(unit > 0, jnp.minimum(unit, most), most)
+        return jnp.maximum(least, jnp.where(largest > 0, even, 0).astype(unit.dtype))
+
+    return jax.tree.map(floor, units)
+
+
+def longest_ratio(old: Array, length: Array, change: Array, accepted: Array, near: Array) -> Array:
+    """The largest ``|s| / |y|`` within ``near``, after a step of this ``length``, or NaN."""
+    ratio, nearby = length / change, length <= near
+    tells = jnp.isfinite(ratio) & (nearby | accepted | (old == 0))
+    return jnp.where(tells, jnp.where(nearby, jnp.maximum(old, ratio), ratio), old)

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.roots import anderson
-from jaxbb._methods.roots.accuracy import longest_ratio
-from jaxbb._methods.roots.anderson import in_units
-from jaxbb._methods.roots.settling import Pace, init_pace, judge, noisy_sizes
-from jaxbb._methods.roots.units import magnitudes
+from jaxbb._methods.fixed_point import anderson
+from jaxbb._methods.fixed_point.anderson import in_units
+from jaxbb._methods.fixed_point.settling import Pace, init_pace, judge, noisy_sizes
+from jaxbb._methods.roots.units import longest_ratio, magnitudes
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime import lazy
 from jaxbb._solution import Point, Status, first_status, has_status
+from jaxbb._stopping.target import Target
 from jaxbb._tree import Tree
 
 _FIRST_RADIUS = 4.0
@@ -53,6 +53,7 @@ class Iteration(Method):
     x0: Tree
     aux: Any  # of the type that the function returns
     tol: Array | None
+    target: Target
 
     def init(self) -> tuple[IterationState, Point]:
         x, zero, yes = self.x0, jnp.zeros((), tree.scalar_dtype(self.x0)), jnp.array(True)
@@ -98,7 +99,7 @@ class Iteration(Method):
             old.longest, jnp.where(learns, moved, jnp.nan), change, accept, size / 100
         )
         erratic = _length(y) > _length(f) / 2
-        finding = judge(here, mapped, memory.units, longest, erratic, pace, self.tol)
+        finding = judge(here, mapped, memory.units, longest, erratic, pace, self.tol, self.target)
         pace = tree.where(pauses, pace.paused(), pace)
 
         signs = jax.tree.map(

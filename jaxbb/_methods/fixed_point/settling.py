@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.roots.anderson import in_units
+from jaxbb._methods.fixed_point.anderson import in_units
 from jaxbb._methods.roots.units import magnitudes
 from jaxbb._solution import Status, first_status
-from jaxbb._tolerances import LEAST_SCALE, loose_tolerance, tight_tolerance
+from jaxbb._stopping.target import Target
+from jaxbb._tolerances import LEAST_SCALE, tight_tolerance
 from jaxbb._tree import Tree
 
 _PATIENCE, _IDLE_PATIENCE, _FIRST_PAUSE = 20, 4, 4
@@ -59,20 +60,27 @@ def noisy_sizes(x: Tree, image: Tree, stalled: Array, units: Tree) -> Tree:
 
 
 def judge(
-    x: Tree, image: Tree, units: Tree, longest: Array, erratic: Array, pace: Pace, tol: Array | None
+    x: Tree,
+    image: Tree,
+    units: Tree,
+    longest: Array,
+    erratic: Array,
+    pace: Pace,
+    tol: Array | None,
+    target: Target,
 ) -> Array:
     """The status at ``x``. Whether it meets a ``tol`` is for the caller to see.
 
     The residual is ``erratic`` if the last step changed it by about its own size.
     """
-    eps, tight, loose = tree.epsilon(x), tight_tolerance(x), loose_tolerance(x)
+    eps, tight, loose = target.eps, target.tight, target.loose
     sizes, residual = magnitudes(image), tree.subtract(image, x)
     largest = tree.largest(sizes)
 
     def own(size: Array, unit: Array) -> Array:
         # A variable that tends to zero has no size of its own, and takes one from its past.
         floor = LEAST_SCALE * jnp.minimum(unit, 1)
-        return jnp.where(size <= tight * floor, floor, size)
+        return jnp.where(size <= tight_tolerance(x) * floor, floor, size)
 
     def shared(own: Array, unit: Array) -> Array:
         return jnp.maximum(own, jnp.minimum(unit, largest.astype(unit.dtype)))
@@ -86,7 +94,7 @@ def judge(
     noisy = erratic & (pace.plain == 1)
     rounded |= noisy & (lenient <= 64 * eps)
     # A slow direction shows in no secant while faster ones dominate, so one is presumed.
-    presumed = min(tight / (4 * eps), 1e3)
+    presumed = jnp.minimum(tight / (4 * eps), 1e3)
     accurate = (jnp.maximum(2 * longest, presumed) * strict <= tight) & (longest > 0)
     resolved = longest * jnp.maximum(lenient, eps) <= 2 * loose
     # After a stall, a steady residual must be too small for even a very slow direction to matter.

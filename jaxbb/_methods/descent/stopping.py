@@ -1,0 +1,253 @@
+"""A descent's side of the stop test: when it seems to have arrived, and what its gradients show.
+
+The estimate of the distance left comes from the steps, so a stiff direction can hide a flat one
+from it. It only says when to test.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb import _tree as tree
+from jaxbb._best import Best
+from jaxbb._methods.descent.course import Course, init_course
+from jaxbb._methods.descent.state import DescentState, search_point
+from jaxbb._methods.geometry import Geometry
+from jaxbb._methods.search_state import Assessment, StepperState
+from jaxbb._methods.stepper import Stepper
+from jaxbb._runtime import lazy
+from jaxbb._solution import Point
+from jaxbb._stopping.scales import floors_of, relative_size, scales_of
+from jaxbb._stopping.stop_test import Step, StopState, StopTest, init_test
+from jaxbb._stopping.target import Target
+from jaxbb._stopping.trips import Response, Search, Stage, Trips
+from jaxbb._tolerances import FEW, LEAST_SCALE
+from jaxbb._tree import Tree
+from jaxbb.directions._base import metric_of
+from jaxbb.prox._box import box
+
+# A search that has gained all its digits in k steps loses a factor of e in about k / 12 of them.
+_FOLDINGS = 12
+
+
+class Stride(NamedTuple):
+    """What the search has just done."""
+
+    old: StepperState
+    assessment: Assessment
+    value: Array  # of the trial
+    jumped: Array
+    num_evals: Array
+    rounding: float
+
+
+class _Estimate(NamedTuple):
+    longest: Array  # the longest BB1 step measured near x
+    streak: Array  # how many points in a row seemed accurate
+    live: Array  # how many variables had an effect at the start
+    zero_loss: Array  # whether a step came down to exactly zero, so that flatness is no plateau
+
+
+def init(stepper: Stepper, search: StepperState) -> dict[str, Any]:
+    zero = jnp.zeros_like(search.step)
+    test = init_test(search.x, _floors(stepper, search, search.x))
+    return _stored(test, _Estimate(zero, jnp.int32(0), zero, jnp.array(False)), init_course(zero))
+
+
+def _stored(test: StopState, estimate: _Estimate, course: Course) -> dict[str, Any]:
+    """Without a class, so that any later release can load it, and then drop it."""
+    parts: dict[str, Any] = {"trips": test.trips, "course": course, "estimate": estimate}
+    return test._asdict() | {name: part._asdict() for name, part in parts.items()}
+
+
+def read(stored: dict[str, Any]) -> StopState:
+    return StopState(Trips(**stored["trips"]), stored["floors"], stored["tried_zero"])
+
+
+def update(
+    stepper: Stepper, target: Target, state: DescentState, best: Best, stride: Stride
+) -> tuple[DescentState, Best, Array]:
+    """The state, the best point and the status, after the search has seen a trial."""
+    test, search, here = read(state.test), state.stepper, search_point(state)
+    assessment, starting = stride.assessment, stride.old.count == 0
+    estimate, accurate, stalled = _estimate(stepper, target, state, stride)
+    exact = assessment.accept & (here.optimality == 0)
+    if stepper.geometry.has_term:
+        # Beside a term, the optimality of a faint objective rounds to zero too soon.
+        exact &= starting | (assessment.length == 0)
+    # A trip that the objective's domain holds up is over too.
+    blocked = state.progress.idle >= state.progress.patience(tree.count(here.x))
+    stalled = lazy.once(stalled | exact | test.trips.is_away & blocked)
+    if tree.count(here.x) <= FEW:
+        live = _count_live(here.grad, scales_of(here.x, test.floors), target.eps**0.5)
+        estimate = estimate._replace(live=jnp.where(starting, live, estimate.live))
+    course = Course(**state.test["course"])
+    followed = course.after(here.value, search.size, assessment.length, starting)
+    zero_loss, course = tree.where(
+        assessment.accept & test.trips.at(Stage.SEARCH),
+        (_reaches_zero_loss(stride, here), followed),
+        (estimate.zero_loss, course),
+    )
+
+    def respond(scales: Tree) -> Response:
+        answer, value = best.saved, jnp.where(test.trips.jumps, stride.value, here.value)
+        points = answer, here._replace(value=value)
+        return _respond(stepper, target, (estimate.live, course), *points, scales, test.trips.size)
+
+    unit = 1.0 if state.units is None else jnp.minimum(tree.largest(state.units), 1)
+    floors = functools.partial(_floors, stepper, search)
+    summary = Search(assessment.finite, accurate | stalled, stalled, stride.num_evals, zero_loss)
+    # Where values tie, the search knows better than they do.
+    ties = here.value - best.lowest <= stride.rounding * jnp.abs(here.value)
+    step = Step(summary, here.x, search.size, best.is_current | ties)
+    stop_test = StopTest(target, stride.rounding, floors, respond, unit)
+    test, status, takes = stop_test.update(test, best.saved, best.lowest, step)
+    lowest = jnp.where(takes, here.value, best.lowest)
+    best = best._replace(is_current=best.is_current | takes, lowest=lowest)
+    streak = jnp.where(test.trips.jumps, 0, estimate.streak)
+    estimate = estimate._replace(streak=streak, zero_loss=zero_loss)
+    return state._replace(test=_stored(test, estimate, course)), best, status
+
+
+def _estimate(
+    stepper: Stepper, target: Target, state: DescentState, stride: Stride
+) -> tuple[_Estimate, Array, Array]:
+    """The new estimate, whether the search seems accurate, and whether it has stalled."""
+    old, search, assessment = _Estimate(**state.test["estimate"]), state.stepper, stride.assessment
+    x, count, progress = search.x, tree.count(search.x), state.progress
+    measured, longest = (search.count > 1) & ~stride.jumped, old.longest
+
+    def size_of(vector: Tree) -> Array:
+        return relative_size(vector, scales_of(x, _floors(stepper, search, x)))
+
+    if hasattr(stepper.direction, "metric"):
+        counts, needed = measured | search.retried & ~stride.jumped, 1 if count <= FEW else 2
+        near = assessment.length <= target.loose * search.size * count**0.5
+        error = lazy.when(near, lambda: size_of(assessment.pair.s), longest + jnp.inf, x)
+        error *= 1 + search.count.astype(error.dtype) / _FOLDINGS
+        error = jnp.where(counts & assessment.finite, error, jnp.inf)
+    else:
+        counts, needed, geometry = measured & assessment.accept, 3, stepper.geometry
+        longest = jnp.where(counts, _longest_step(longest, search, assessment), longest)
+        residual = geometry.residual(x, search.gradient, jnp.where(longest > 0, longest, 1))
+        error = size_of(tree.scale(longest, geometry.direction(residual)))
+        error = jnp.where((longest > 0) & ~stride.jumped, error, jnp.inf)
+
+    idle, patience = jnp.where(progress.blocked, 0, progress.idle), progress.patience(count)
+    if is_dense(stepper, x):
+        # It sets records more steadily than BB steps do.
+        patience = progress._replace(num_evals=progress.num_evals // 4).patience(count) * 2 // 3
+    held_up, stalled = 4 * idle >= patience, 4 * idle >= 3 * patience
+    passes = error <= jnp.where(held_up, target.loose, target.tight)
+    streak = jnp.where(passes, old.streak + (counts | held_up).astype("int32"), 0)
+    accurate = streak >= needed
+    return old._replace(longest=longest, streak=streak), accurate, stalled | held_up & accurate
+
+
+def is_dense(stepper: Stepper, x: Tree) -> bool:
+    """Whether the direction can learn all of the curvature."""
+    return hasattr(stepper.direction, "metric") and tree.count(x) <= FEW
+
+
+def _longest_step(longest: Array, search: StepperState, assessment: Assessment) -> Array:
+    nearby = assessment.length <= jnp.maximum(search.size, LEAST_SCALE) / 100
+    # Where rounding blurs a step, s'y can be near zero by chance, so |s| / |y| stands in.
+    blurred = assessment.length <= 32 * tree.epsilon(search.x) * search.size
+    long, short = assessment.pair.long, assessment.pair.short
+    measured = jnp.where(blurred, jnp.sqrt(long) * jnp.sqrt(short), long)
+    return jnp.maximum(measured, jnp.where(nearby, longest, 0))
+
+
+def _floors(stepper: Stepper, search: StepperState, x: Tree) -> Tree:
+    return floors_of(x, search.size, metric_of(stepper.direction, search.memory))
+
+
+def _respond(
+    stepper: Stepper,
+    target: Target,
+    past: tuple[Array, Course],
+    answer: Point,
+    here: Point,
+    scales: Tree,
+    size: Array,
+) -> Response:
+    (live, course), geometry = past, stepper.geometry
+    move, change = tree.subtract((here.x, here.grad), (answer.x, answer.grad))
+    energies = jax.tree.map(jnp.abs, tree.multiply(change, move))
+    energy, slope, held = (
+        tree.total(energies),
+        tree.dot(answer.grad, move),
+        _is_held(stepper, answer),
+    )
+    value, rise = (
+        v.astype(size.dtype) for v in (answer.value, tree.subtract(here.value, answer.value))
+    )
+    # A floor may be far above a variable in a small unit, whose rounding is not.
+    shares = jax.tree.map(lambda x, s: jnp.abs(x / s.astype(x.dtype)) ** 2, answer.x, scales)
+    numb = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
+    convex = (answer.optimality == 0) & ~numb & (tree.dot(change, move) > 0)
+    # A gradient that a bound or a term holds shows that the function has not levelled off.
+    pressure = 0 if geometry.prox is None else tree.max_abs(tree.multiply(scales, answer.grad))
+    length = jnp.sqrt(tree.dot(answer.x, answer.x))
+    suspect = course.is_suspect(length, energy / size**2 + pressure, target.eps)
+    if tree.count(move) <= FEW:
+        faded = _count_live(change, scales, target.eps) < live
+        # A variable that is held may switch others off, as an amplitude of zero does.
+        suspect |= faded & ~tree.any_true(jax.tree.map(lambda v: v == 0, move))
+    response = Response(
+        value=value,
+        change=rise,
+        comparable=jnp.array(True),
+        walled=_touches_a_wall(geometry, here.x),
+        energy=(tree.dot(energies, shares) + target.eps * energy) / size**2,
+        levels_off=rise > energy + target.eps**0.5 * jnp.abs(value),
+        balanced=(4 * jnp.abs(slope) < energy) | held,
+        responds=convex | held & (rise >= 0),
+        suspect=suspect,
+    )
+    if geometry.prox is None or geometry.is_box:
+        return response
+    # The slopes leave a term out. It may be lost in the value, and still choose the answer.
+    before, after = (geometry.prox.value(point.x) for point in (answer, here))
+    comparable = jnp.abs(after - before) <= target.nudge * before
+    return response._replace(
+        comparable=comparable, levels_off=jnp.array(False), balanced=jnp.array(True)
+    )
+
+
+def _touches_a_wall(geometry: Geometry, x: Tree) -> Array:
+    if not isinstance(geometry.prox, box):
+        return jnp.array(geometry.prox is not None)
+    sides = geometry.prox._sides(x)
+    return tree.any_true(jax.tree.map(lambda v, low, high: (v <= low) | (v >= high), x, *sides))
+
+
+def _is_held(stepper: Stepper, answer: Point) -> Array:
+    """Whether bounds absorb all of a gradient that is not zero."""
+    if stepper.geometry.prox is None:
+        return jnp.array(False)
+    return (answer.optimality == 0) & (tree.max_abs(answer.grad) > 0)
+
+
+def _count_live(gradient: Tree, scales: Tree, share: float) -> Array:
+    effects = jax.tree.map(jnp.abs, tree.multiply(scales, gradient))
+    least = share * tree.largest(effects)
+    return tree.total(jax.tree.map(lambda v: (v > least.astype(v.dtype)).astype(v.dtype), effects))
+
+
+def has_vanished(value: Array, peak: Array) -> Array:
+    """Whether a value is on its way to underflow, as in an exponential tail."""
+    return jnp.abs(value) <= float(jnp.finfo(peak.dtype).tiny) ** 0.5 * jnp.minimum(peak, 1)
+
+
+def _reaches_zero_loss(stride: Stride, point: Point) -> Array:
+    """Whether a step came down to a value and a gradient of exactly zero, other than by fading."""
+    old = stride.old
+    value = old.value.astype(old.peak.dtype)
+    long = stride.assessment.length >= old.size / 100
+    faint = long & (value <= 16 * tree.epsilon(old.x) * old.peak)
+    faded = faint | has_vanished(value, old.peak)
+    return (point.value == 0) & (point.optimality == 0) & ((old.count == 0) | ~faded)

@@ -1,0 +1,1 @@
+"""Anderson acceleration of a map, and when it has settled."""

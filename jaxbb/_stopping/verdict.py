@@ -1,0 +1,161 @@
+"""What an evaluation on a trip shows: a status, or where the next trip leads."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbb._runtime.lazy import once
+from jaxbb._solution import Status, first_status
+from jaxbb._stopping.target import Target
+from jaxbb._stopping.trips import FARTHEST, Place, Response, Search, Stage, Trips, next_trip
+
+# A set rises alike on both sides, as its curvature or an error in its direction makes it.
+_LOPSIDED = 100.0
+# The share of the nudge that may be left. One flat direction among a hundred gets less in one case
+# of a thousand. A slow search may leave more, since each digit costs it dearly.
+_STRICT, _ROUGH = 2e-4, 1e-2
+# How often the trips may begin again without a gain, each time with one more pair learnt.
+_STRIKES = 4
+
+
+class Verdict(NamedTuple):
+    trips: Trips
+    status: Array
+    yields: Array  # whether the search's point replaces the answer
+
+
+class _Finding(NamedTuple):
+    noise: Array  # of a value
+    tie: Array
+    lower: Array
+    near: Array  # whether the search is as close to the answer as round-off may leave it
+    escaped: Array  # whether it is lower than any polishing of the answer could bring it
+    ends: Array  # whether the trip does
+
+
+def judge(
+    trips: Trips, place: Place, at: Response, search: Search, target: Target, rounding: float
+) -> Verdict:
+    """``rounding`` is the relative error of a value."""
+    trips, blocked, nudged = _land(trips, place, at, search, target)
+    found = _compare(trips, place, at, search, target, rounding)
+    # A search that ends well up the nudge's rise is in another basin, and the nudge was too long.
+    hopped = found.ends & trips.at(Stage.SCATTER) & ~found.near & (at.change > trips.rise / 100)
+    hopped &= ~found.tie & _has_room(trips, target)
+    found, blocked = found._replace(ends=found.ends & ~hopped), blocked | hopped
+    unbalanced = nudged & ~at.balanced
+    exact_start = nudged & at.responds & (trips.began == 1)
+    confirmed = once(
+        (_is_back(trips, place, found, search, target) & ~blocked | exact_start) & ~unbalanced
+    )
+    leaves = once(found.ends & ~found.near & ~found.tie | unbalanced & (at.energy > 0))
+    gains = leaves & found.lower & ~trips.jumps
+
+    # Along a curved set the search slides. On a straight line it would move only for a slope.
+    curved = trips.rise > trips.energy * (trips.size * target.nudge) ** 2
+    far_off = jnp.where(trips.walled, target.blur, trips.size * jnp.where(curved, 0.1, 0.7))
+    stays = found.ends & found.tie & trips.is_wide & (place.distance > far_off)
+    stayed = trips.stayed + stays.astype("int32")
+    turned = found.ends & ~leaves & trips.at(Stage.BACK)
+    rise = jnp.maximum(jnp.where(search.finite, at.change, jnp.inf), found.noise)
+    higher, lesser = jnp.maximum(rise, trips.rise), jnp.minimum(rise, trips.rise)
+    flat = trips.at(Stage.FAR_ONWARD) & ((higher > found.noise) | (trips.size >= FARTHEST))
+
+    gives_up = leaves & ~gains & (trips.strikes >= (_STRIKES if search.learns else 1))
+    gives_up |= turned & (stayed < 2)
+    gives_up |= trips.is_far & found.lower
+    is_set = flat & (higher <= _LOPSIDED * lesser) & ~trips.suspect & ~gives_up
+    # A set that a bound ends may lie to one side of the answer, and far values say nothing of it.
+    is_set |= turned & trips.walled & (stayed > 0) & ~trips.suspect
+    status = first_status(
+        (confirmed | is_set | (flat | gives_up) & search.exact, Status.CONVERGED),
+        (flat | gives_up & trips.suspect, Status.PLATEAU),
+        (blocked & ~_has_room(trips, target), Status.NONFINITE),
+        (gives_up, Status.PRECISION_LIMIT),
+    )
+
+    # A real gain starts afresh. One that is next to nothing, far off, is how a plateau looks.
+    notable = at.change < -jnp.abs(at.value) / 1000
+    polished, doubtful = (
+        trips.polished | found.escaped | leaves & (at.change > found.noise) & ~trips.jumps,
+        trips.at(Stage.SCATTER) & trips.suspect,
+    )
+    trips = trips._replace(
+        polished=polished,
+        suspect=jnp.where(gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect),
+        onward=gains & polished,
+        returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
+        stayed=stayed,
+        rise=jnp.where(trips.jumps, rise, trips.rise),
+    )
+    following = next_trip(trips, place, target, curved, found.ends | trips.is_far, blocked, leaves)
+    return Verdict(following, status, trips.onward)
+
+
+def _share(trips: Trips, place: Place) -> Array:
+    """The nudge, or up to thrice that among few unknowns, where each direction gets more of it."""
+    return trips.size * min(max(10 / max(place.unknowns, 1) ** 0.5, 1), 3)
+
+
+def _has_room(trips: Trips, target: Target) -> Array:
+    return trips.size > 10 * target.tight
+
+
+def _land(
+    trips: Trips, place: Place, at: Response, search: Search, target: Target
+) -> tuple[Trips, Array, Array]:
+    """What a jump measured, whether it went too far, and whether it was a nudge that did not."""
+    scatter, sets_out = trips.at(Stage.SCATTER), trips.jumps & ~trips.is_far
+    # Beyond the domain, or so far up that the function levels off, nothing leads back.
+    too_far = ~search.finite | scatter & at.levels_off & _has_room(trips, target)
+    blocked, lands = once(sets_out & too_far), sets_out & ~too_far
+    nudged = lands & scatter
+    # Only a gap in the spectrum hides a flat direction, and then the rest converges fast.
+    brief = jnp.maximum(trips.began // 6, min(10 + place.unknowns, 30))
+    early = search.num_evals - trips.began < brief
+    trips = trips._replace(
+        energy=jnp.where(nudged, at.energy, trips.energy),
+        suspect=trips.suspect | nudged & at.suspect,
+        walled=trips.walled | at.walled,
+        quick=trips.quick | early & (place.distance <= _ROUGH * _share(trips, place)),
+        # A bound may have cut the displacement short.
+        size=jnp.where(lands & ~scatter & (place.distance > 0), place.distance, trips.size),
+    )
+    return trips, blocked, nudged
+
+
+def _compare(
+    trips: Trips, place: Place, at: Response, search: Search, target: Target, rounding: float
+) -> _Finding:
+    # Answers that were given up for no gain show that values are noisier than they seemed.
+    summed = jnp.minimum(
+        rounding * 8 ** trips.strikes.astype(at.value.dtype), max(target.eps**0.5 / 4, rounding)
+    )
+    # The rounding of a sum, of the residuals in it, and of x.
+    residual = target.noise * jnp.maximum(trips.size, 1) * jnp.sqrt(trips.energy)
+    noise = summed * jnp.abs(at.value) + residual * (jnp.sqrt(jnp.abs(at.value)) + residual)
+    tie = (jnp.abs(at.change) <= noise) & at.comparable
+    reach = jnp.where(trips.at(Stage.SCATTER), target.blur, trips.size / 10)
+    near = place.distance <= jnp.minimum(target.blur, reach)
+    searching = ~trips.jumps & ~trips.is_far
+    escaped = searching & ~near & (at.change < -noise - (10 * target.tight) ** 2 * trips.energy)
+    # A value means little until the search has stalled at the higher of the two points.
+    lower = at.change < -noise
+    ends = search.stalled | search.arrived & (tie | near | ~trips.polished & (at.change <= noise))
+    return _Finding(noise, tie, lower, near, escaped, once(searching & ends | escaped))
+
+
+def _is_back(trips: Trips, place: Place, found: _Finding, search: Search, target: Target) -> Array:
+    """Whether all of the nudge is undone, or two trips in a row have ended near the answer."""
+    # A direction that misled the search once must come back too, unless it was learnt to no avail.
+    settled = (trips.strikes > 1) & ~trips.suspect & search.learns
+    rough, strict = (
+        _ROUGH * _share(trips, place),
+        jnp.maximum(_STRICT * _share(trips, place), target.allowed),
+    )
+    radius = jnp.where((trips.quick | trips.suspect) & ~settled, jnp.minimum(strict, rough), rough)
+    undone = (place.distance <= radius) & (settled | ~trips.doubted)
+    # On a plateau the search wanders, and may pass the answer by chance.
+    undone &= search.arrived | ~trips.suspect
+    return jnp.where(trips.at(Stage.SCATTER), undone, found.ends & found.near & trips.returned)

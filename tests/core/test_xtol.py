@@ -1,0 +1,81 @@
+"""``xtol`` sets the target of the default stop test, in every solver that has one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxbb
+
+N = 30
+RNG = np.random.default_rng(0)
+BASIS = np.linalg.qr(RNG.normal(size=(N, N)))[0]
+A, ANSWER = BASIS * np.geomspace(0.02, 1, N) @ BASIS.T, RNG.uniform(1, 2, N)
+
+
+def residual(x):
+    return A @ jnp.sinh(x - ANSWER)
+
+
+def bowl(x):
+    return jnp.sum(residual(x) ** 2)
+
+
+SOLVES = {
+    "minimize": lambda **o: jaxbb.minimize(bowl, np.ones(N), **o),
+    "plain steps": lambda **o: jaxbb.minimize(bowl, np.ones(N), rule="abbmin", **o),
+    "least_squares": lambda **o: jaxbb.least_squares(residual, np.ones(N), **o),
+    "find_root": lambda **o: jaxbb.find_root(residual, np.ones(N), method="dfsane", **o),
+    "fixed_point": lambda **o: jaxbb.fixed_point(lambda x: x - residual(x), np.ones(N), **o),
+    "solve_linear": lambda **o: jaxbb.solve_linear(A, A @ ANSWER, **o),
+}
+
+
+@pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
+def test_the_error_is_within_xtol_and_a_loose_one_is_cheaper(solve, x64):
+    xtols = np.array([1e-3, 1e-6, 1e-11])
+    sol = jax.lax.map(lambda xtol: solve(xtol=xtol), xtols)
+    assert sol.success.all(), sol
+    assert (np.abs(sol.x / ANSWER - 1).max(axis=1) <= xtols).all()
+    # Gauss-Newton steps double the digits, so the last of them gains all that is asked.
+    assert sol.num_evals[0] < sol.num_evals[2] or sol.num_evals[2] < 10
+
+
+@pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
+def test_it_excludes_tol(solve):
+    with pytest.raises(ValueError, match="tol and xtol"):
+        solve(tol=1e-3, xtol=1e-3)
+    with pytest.raises(ValueError, match="xtol must be between 0 and 1"):
+        solve(xtol=0)
+
+
+def test_a_noisy_objective_succeeds_with_an_xtol_that_its_noise_allows(x64):
+    """As through an adaptive integrator, whose value and gradient jump by its tolerance."""
+
+    def noisy(x, phase):
+        noise = 1e-5 * jnp.sin(1e9 * (A[:4, :3] @ x) + phase)
+        return jnp.sum((x - ANSWER[:3]) ** 2) + 0.1 + noise[3] / 10, 2 * (x - ANSWER[:3]) + noise[
+            :3
+        ]
+
+    def solve(phase, **options):
+        return jaxbb.minimize(noisy, np.ones(3), (phase,), value_and_grad=True, **options)
+
+    phases = np.arange(20.0)
+    loose, default = jax.vmap(lambda p: solve(p, xtol=1e-3))(phases), jax.vmap(solve)(phases)
+    assert loose.success.all()
+    for sol in loose, default:
+        np.testing.assert_allclose(sol.x, np.tile(ANSWER[:3], (20, 1)), rtol=1e-3)
+    assert np.median(loose.num_evals) < 40 and default.num_evals.max() < 1000
+
+
+def test_in_scipy():
+    def solve(**options):
+        method = {"method": jaxbb.scipy_method, "jac": scipy.optimize.rosen_der}
+        return scipy.optimize.minimize(scipy.optimize.rosen, np.zeros(5), options=options, **method)
+
+    loose, tight = solve(xtol=1e-3), solve(xtol=1e-3, gtol=1e-12)
+    assert loose.success and tight.success
+    np.testing.assert_allclose(loose.x, 1, rtol=1e-3)
+    np.testing.assert_allclose(tight.x, 1, rtol=1e-11)
