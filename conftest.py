@@ -26,18 +26,14 @@ gc.set_threshold(100_000, 50, 100)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each case is a compile, so half of a table counts as slow. `.ci/run` runs both halves."""
+    """Each case is a compile, so most of a table counts as slow. `.ci/run` runs all of it."""
     tables = collections.defaultdict(list)
     for item in items:
         tables[item.nodeid.partition("[")[0]].append(item)
     for cases in tables.values():
-        for case in _half(cases):
+        # Two cases in eight stay, with both values of a last parameter that has two.
+        for case in (case for place, case in enumerate(cases) if place % 8 not in (0, 3)):
             case.add_marker("slow")
-
-
-def _half(cases):
-    """Pairs alternate, so that both values of a last parameter with two are met."""
-    return cases[1::4] + cases[2::4] if len(cases) >= 4 else cases[1:2]
 
 
 @functools.cache

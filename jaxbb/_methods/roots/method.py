@@ -59,9 +59,7 @@ class RootMethod(Method):
 
     def ask(self, solve: SolveState) -> Tree:
         state, best = solve.method, solve.best.saved
-        jumps = (
-            state.looking if state.test is None else state.looking | state.test.state.trips.jumps
-        )
+        jumps = state.looking | (state.test is not None and state.test.state.trips.jumps)
 
         def jump(now: Array) -> Tree:
             answer = best._replace(x=tree.where(now, best.x, self.x0))
@@ -93,12 +91,13 @@ class RootMethod(Method):
         counts = (own | restarts) & ~trips.is_away
         best = best.keep(trial, first | passes | counts & (move.norm < best.saved.value))
         test, failure = old.test, move.failure
-        if test is not None:
-            test, tested, takes = self._test(test, search, best.saved, trial, move, solve)
+        if old.test is not None:
+            test, tested, takes = self._test(old.test, search, best.saved, trial, move, solve)
             best = best.keep(test.here, takes & ~looking)
             passes |= has_status(tested, Status.CONVERGED) & ~looking
-            fresh = init_test(self.x0, test.state.floors)
-            test = test._replace(state=tree.where(move.anew, fresh, test.state))
+            # The look for a plateau is no part of a trip.
+            kept = tree.where(looking, old.test.state, test.state)
+            test = test._replace(state=tree.where(move.anew, init_test(self.x0, kept.floors), kept))
             failure = jnp.where(has_status(tested, Status.RUNNING), failure, tested)
 
         levels_off = functools.partial(self._levels_off, best.saved, residual)
@@ -172,10 +171,12 @@ class RootMethod(Method):
         )
 
     def _levels_off(self, best: Point, far: Tree) -> Array:
-        """Whether an unsolved equation is no larger `_beyond` the best point, and has its sign."""
+        """Whether an unsolved equation is the same `_beyond` the best point, or all fade on."""
+        smaller = tree.norm(far) <= best.value
 
         def flat(near: Array, far: Array, x: Array, start: Array) -> Array:
-            fades = jnp.abs(far - near / 2) <= (0.5 + 4 * self.target.eps) * jnp.abs(near)
+            same = jnp.abs(far - near) <= 4 * self.target.eps * jnp.abs(near)
+            fades = same | smaller & (jnp.abs(far - near / 2) <= jnp.abs(near) / 2)
             if self.tol is None:
                 return fades & ((near != 0) | (x != start))
             return fades & (jnp.abs(near) > self.tol.astype(x.real.dtype))
