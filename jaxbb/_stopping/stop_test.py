@@ -82,7 +82,9 @@ class StopTest:
 
         searching = old.at(Stage.SEARCH)
         small = self.target.loose * LEAST_SCALE * max(tree.count(step.x), 1) ** 0.5
-        tries_zero = searching & ~test.tried_zero & (step.size <= small)
+        # An answer may be what is left of zero in the user's units, though not in the search's.
+        size = jnp.where(step.search.arrived, self.unit * step.size, step.size)
+        tries_zero = searching & ~test.tried_zero & (size <= small)
         ready = jnp.where(old.doubted, step.search.stalled, step.search.arrived)
         begins = lazy.once(ready & searching & ~tries_zero)
         zero = new._replace(stage=jnp.int32(Stage.ZERO.value), jumps=tries_zero)
@@ -105,7 +107,9 @@ class StopTest:
         """The verdict, and whether the floors grow."""
         old, scales = test.trips, scales_of(answer.x, test.floors)
         response, move = self.respond(scales), tree.subtract(step.x, answer.x)
-        place = Place(relative_size(move, scales), tree.count(move))
+        from_zero = self.unit <= self.target.loose * LEAST_SCALE
+        unsought = (old.began == 1) | (tree.max_abs(answer.x) == 0) & from_zero
+        place = Place(relative_size(move, scales), tree.count(move), unsought)
         verdict = judge(old, place, response, step.search, self.target, self.rounding)
         # The same answer, reached again, may be the closer one.
         closer = has_status(verdict.status, Status.CONVERGED) & step.search.arrived & ~old.jumps

@@ -87,6 +87,7 @@ class Place(NamedTuple):
 
     distance: Array  # relative
     unknowns: int
+    unsought: Array  # whether the answer is the start, or the zero that it all but was
 
 
 class Response(NamedTuple):

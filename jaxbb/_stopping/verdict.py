@@ -45,7 +45,7 @@ def judge(
     hopped &= ~found.tie & _has_room(trips, target)
     found, blocked = found._replace(ends=found.ends & ~hopped), blocked | hopped
     unbalanced = nudged & ~at.balanced
-    exact_start = nudged & at.responds & (trips.began == 1)
+    exact_start = nudged & at.responds & place.unsought
     confirmed = once(
         (_is_back(trips, place, found, search, target) & ~blocked | exact_start) & ~unbalanced
     )
