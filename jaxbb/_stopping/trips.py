@@ -97,6 +97,7 @@ class Response(NamedTuple):
     change: Array  # of the value
     comparable: Array  # whether equal values would show a set of solutions
     walled: Array  # whether a bound or a term may have put an end to such a set here
+    symmetric: Array  # whether the function is flat that way at the start too, as far as is known
     # The rest is read after the nudge.
     energy: Array  # twice the rise, had each variable moved by all of its own size
     levels_off: Array  # whether the value rose by more than its slopes account for

@@ -53,7 +53,8 @@ def judge(
     gains = leaves & found.lower & ~trips.jumps
 
     # Along a curved set the search slides. On a straight line it would move only for a slope.
-    curved = trips.rise > trips.energy * (trips.size * target.nudge) ** 2
+    bend = trips.energy * (trips.size * target.nudge) ** 2
+    curved, straight = trips.rise > bend, trips.rise <= jnp.maximum(bend / 30, found.noise)
     far_off = jnp.where(trips.walled, target.blur, trips.size * jnp.where(curved, 0.1, 0.7))
     stays = found.ends & found.tie & trips.is_wide & (place.distance > far_off)
     stayed = trips.stayed + stays.astype("int32")
@@ -81,9 +82,12 @@ def judge(
         trips.polished | found.escaped | leaves & (at.change > found.noise) & ~trips.jumps,
         trips.at(Stage.SCATTER) & trips.suspect,
     )
+    # A straight line that is flat here alone is no symmetry: it may be a line of saddles.
+    local = stays & trips.at(Stage.BACK) & straight & ~at.symmetric & ~trips.walled
+    suspect = trips.suspect | local
     trips = trips._replace(
         polished=polished,
-        suspect=jnp.where(gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect),
+        suspect=jnp.where(gains, ~notable & (suspect | trips.is_wide), suspect),
         onward=gains & polished,
         returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
         stayed=stayed,
@@ -130,7 +134,7 @@ def _compare(
 ) -> _Finding:
     # Answers that were given up for no gain show that values are noisier than they seemed.
     summed = jnp.minimum(
-        rounding * 8 ** trips.strikes.astype(at.value.dtype), max(target.eps**0.5 / 4, rounding)
+        rounding * 8 ** trips.strikes.astype(at.value.dtype), max(target.eps**0.75, rounding)
     )
     # The rounding of a sum, of the residuals in it, and of x.
     residual = target.noise * jnp.maximum(trips.size, 1) * jnp.sqrt(trips.energy)

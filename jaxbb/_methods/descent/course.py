@@ -6,13 +6,18 @@ by a long way for next to no gain.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
+from jaxbb._stopping.scales import relative_size
+from jaxbb._tree import Tree
 
 # A share of the whole fall. An exponential tail goes on for at least half as far again.
 _NOTABLE = 1e-5
+# The error of a direction that a trip finds in float32, with room to spare.
+_BLIND = 0.01
 
 
 class Course(NamedTuple):
@@ -41,3 +46,20 @@ class Course(NamedTuple):
 
 def init_course(like: Array) -> Course:
     return Course._make(jnp.zeros_like(like) for _ in Course._fields)
+
+
+def is_symmetry(start: Tree, answer: Tree, move: Tree, scales: Tree, nudge: Array) -> Array:
+    """Whether the gradient at the ``start`` is blind to this move, as a shift or a rescaling."""
+    if start is None:
+        return jnp.array(True)
+    x, gradient, answer = tree.widen((start["x"], start["grad"], answer))
+    steepest = tree.max_abs(tree.multiply(scales, gradient))
+
+    def is_flat(direction: Tree) -> Array:
+        most = _BLIND * steepest * relative_size(direction, scales)
+        return jnp.abs(tree.dot(gradient, direction)) <= most
+
+    ratios = jax.tree.map(lambda a, b: jnp.where(b == 0, 1, a / b), x, answer)
+    # At a start that is itself an answer, the gradient is only noise.
+    restarted = relative_size(tree.subtract(x, answer), scales) <= nudge
+    return is_flat(move) | is_flat(tree.multiply(ratios, move)) | is_flat(x) | restarted

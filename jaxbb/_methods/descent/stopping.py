@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._best import Best
-from jaxbb._methods.descent.course import Course, init_course
+from jaxbb._methods.descent.course import Course, init_course, is_symmetry
 from jaxbb._methods.descent.state import DescentState, search_point
 from jaxbb._methods.geometry import Geometry
 from jaxbb._methods.search_state import Assessment, StepperState
@@ -49,12 +49,16 @@ class _Estimate(NamedTuple):
     streak: Array  # how many points in a row seemed accurate
     live: Array  # how many variables had an effect at the start
     zero_loss: Array  # whether a step came down to exactly zero, so that flatness is no plateau
+    start: Tree  # x and the gradient there, for few unknowns; else None
 
 
 def init(stepper: Stepper, search: StepperState) -> dict[str, Any]:
     zero = jnp.zeros_like(search.step)
     test = init_test(search.x, _floors(stepper, search, search.x))
-    return _stored(test, _Estimate(zero, jnp.int32(0), zero, jnp.array(False)), init_course(zero))
+    start = {name: tree.zeros_like(search.x) for name in ("x", "grad")}
+    kept = start if tree.count(search.x) <= FEW else None
+    estimate = _Estimate(zero, jnp.int32(0), zero, jnp.array(False), kept)
+    return _stored(test, estimate, init_course(zero))
 
 
 def _stored(test: StopState, estimate: _Estimate, course: Course) -> dict[str, Any]:
@@ -83,7 +87,8 @@ def update(
     stalled = lazy.once(stalled | exact | test.trips.is_away & blocked)
     if tree.count(here.x) <= FEW:
         live = _count_live(here.grad, scales_of(here.x, test.floors), target.eps**0.5)
-        estimate = estimate._replace(live=jnp.where(starting, live, estimate.live))
+        first = estimate._replace(live=live, start={"x": here.x, "grad": here.grad})
+        estimate = tree.where(starting, first, estimate)
     course = Course(**state.test["course"])
     followed = course.after(here.value, search.size, assessment.length, starting)
     zero_loss, course = tree.where(
@@ -95,7 +100,7 @@ def update(
     def respond(scales: Tree) -> Response:
         answer, value = best.saved, jnp.where(test.trips.jumps, stride.value, here.value)
         points = answer, here._replace(value=value)
-        return _respond(stepper, target, (estimate.live, course), *points, scales, test.trips.size)
+        return _respond(stepper, target, (estimate, course), *points, scales, test.trips.size)
 
     unit = 1.0 if state.units is None else jnp.minimum(tree.largest(state.units), 1)
     floors = functools.partial(_floors, stepper, search)
@@ -168,13 +173,13 @@ def _floors(stepper: Stepper, search: StepperState, x: Tree) -> Tree:
 def _respond(
     stepper: Stepper,
     target: Target,
-    past: tuple[Array, Course],
+    past: tuple[_Estimate, Course],
     answer: Point,
     here: Point,
     scales: Tree,
     size: Array,
 ) -> Response:
-    (live, course), geometry = past, stepper.geometry
+    (first, course), geometry = past, stepper.geometry
     move, change = tree.subtract((here.x, here.grad), (answer.x, answer.grad))
     energies = jax.tree.map(jnp.abs, tree.multiply(change, move))
     energy, slope, held = (
@@ -194,13 +199,14 @@ def _respond(
     length = jnp.sqrt(tree.dot(answer.x, answer.x))
     suspect = course.is_suspect(length, energy / size**2 + pressure, target.eps)
     if tree.count(move) <= FEW:
-        faded = _count_live(change, scales, target.eps) < live
+        faded = _count_live(change, scales, target.eps) < first.live
         # A variable that is held may switch others off, as an amplitude of zero does.
         suspect |= faded & ~tree.any_true(jax.tree.map(lambda v: v == 0, move))
     response = Response(
         value=value,
         change=rise,
         comparable=jnp.array(True),
+        symmetric=is_symmetry(first.start, answer.x, move, scales, target.nudge),
         walled=_touches_a_wall(geometry, here.x),
         energy=(tree.dot(energies, shares) + target.eps * energy) / size**2,
         levels_off=rise > energy + target.eps**0.5 * jnp.abs(value),

@@ -164,6 +164,7 @@ class RootMethod(Method):
             comparable=rounded & (eps < 1e-10),
             energy=jnp.minimum(rise / trips.size**2, tree.count(answer)),
             walled=no,
+            symmetric=~no,
             levels_off=no,
             balanced=16 * value < rise,
             responds=no,
