@@ -134,7 +134,7 @@ def _compare(
 ) -> _Finding:
     # Answers that were given up for no gain show that values are noisier than they seemed.
     summed = jnp.minimum(
-        rounding * 8 ** trips.strikes.astype(at.value.dtype), max(target.eps**0.75, rounding)
+        rounding * 8 ** trips.strikes.astype(at.value.dtype), max(target.eps**0.5 / 4, rounding)
     )
     # The rounding of a sum, of the residuals in it, and of x.
     residual = target.noise * jnp.maximum(trips.size, 1) * jnp.sqrt(trips.energy)
