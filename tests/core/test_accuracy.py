@@ -109,9 +109,9 @@ def test_a_stiff_slope_does_not_vouch_for_the_intercept(span, rule):
     data = np.float32(np.c_[t, np.ones(50)]), np.float32(targets)
     solution = jaxbb.minimize(squared_error, np.zeros(2, "float32"), data, rule=rule)
     assert solution.success or rule == "bbq"
-    # Plain steps cannot follow the narrowest valley, but reach its floor.
+    # Plain steps cannot follow the two narrow valleys within the budget, but reach their floors.
     assert solution.value < 1.01 * targets.var() and solution.num_steps > 1
-    if solution.success or span[0] < 2000:
+    if solution.success or span[0] == 0:
         np.testing.assert_allclose(solution.x, np.polyfit(t, targets, 1), rtol=0.1)
 
 

@@ -98,6 +98,10 @@ class RootMethod(Method):
             # The look for a plateau is no part of a trip.
             kept = tree.where(looking, old.test.state, test.state)
             test = test._replace(state=tree.where(move.anew, init_test(self.x0, kept.floors), kept))
+            # Whether a root that is not resolved lies on a plateau is for the look to say.
+            tested = jnp.where(
+                has_status(tested, Status.PLATEAU), Status.PRECISION_LIMIT.value, tested
+            )
             failure = jnp.where(has_status(tested, Status.RUNNING), failure, tested)
 
         levels_off = functools.partial(self._levels_off, best.saved, residual)
