@@ -56,12 +56,12 @@ PROGRAMS = {
         6,
         3930,
     ),
-    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2280),
-    "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2530),
+    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2250),
+    "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2500),
     "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2930),
     "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 2550),
     "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 720),
-    "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 630),
+    "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 620),
 }
 
 

@@ -72,7 +72,7 @@ def find_root(
         method: ``"newton"`` takes the Jacobian by forward mode with each evaluation, which counts
             once. ``"dfsane"`` takes no derivative. ``"auto"`` is DF-SANE with one run of Newton's
             method, if JAX can differentiate ``fun``: first for up to 20 unknowns, and for up to 128
-            when in trouble. ``"newton"`` alone compiles in half the time.
+            when in trouble.
         tol: Succeed when ``max|F| <= tol``. By default the solver instead asks that ``x`` be
             accurate, to about 1e-9 in float64 and 1e-5 in float32, in any units.
         xtol: The relative accuracy wanted of ``x``, in place of that default. It excludes ``tol``.
