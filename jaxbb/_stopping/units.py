@@ -85,8 +85,7 @@ def _within_curvature(sizes: Tree, slopes: Tree, moves: Tree, responses: Tree) -
         top, curved = gain.astype(size.dtype), energy.astype(size.dtype)
         unresolved = slope - jnp.finfo(size.dtype).nmant
         most = top + (jnp.maximum(response, unresolved) - move - curved) / 2
-        known = _needs_slope(size == _ABSENT, sizes) & (slope > _ABSENT)
-        known &= jnp.minimum(top, curved) > _ABSENT / 2
+        known = (slope > _ABSENT) & (jnp.minimum(top, curved) > _ABSENT / 2)
         return jnp.where(known, jnp.clip(slope, response + top - curved, most), slope)
 
     return jax.tree.map(limited, sizes, slopes, moves, responses)
@@ -96,7 +95,7 @@ def _within_curvature(sizes: Tree, slopes: Tree, moves: Tree, responses: Tree) -
 def rest_on_gradients(z: Tree, gradient: Tree, units: Tree) -> Array:
     """Whether the units differ, and any of them rests on a gradient."""
     guessed = tree.any_true(
-        jax.tree.map(lambda v, g: _needs_slope(v == 0, z) & (g != 0), z, gradient)
+        jax.tree.map(lambda v, g: _needs_slope(abs(v) < 1, z) & (g != 0), z, gradient)
     )
     return guessed & (_least(units) < tree.largest(units))
 
