@@ -41,7 +41,6 @@ class _Flatness(NamedTuple):
     curved: Array  # whether the way that they take bends
     stayed: Array  # how many of the wide ones ended far off, at the answer's value
     rise: Array  # of the value at this trial
-    local: Array  # whether a straight line is flat here alone, as one of saddles is
     refuted: Array  # whether the answer is neither isolated nor one of a set
     settled: Array  # whether the values on both sides have been seen
     is_set: Array  # and are those of a set of solutions
@@ -94,33 +93,35 @@ def _flatness(
 ) -> _Flatness:
     # Along a curved set the search slides. On a straight line it would move only for a slope.
     bend = trips.energy * (trips.size * target.nudge) ** 2
-    curved, straight = trips.rise > bend, trips.rise <= jnp.maximum(bend / 30, found.noise)
+    curved = trips.rise > bend
     far_off = jnp.where(trips.walled, target.blur, trips.size * jnp.where(curved, 0.1, 0.7))
     stays = found.ends & found.tie & trips.is_wide & (place.distance > far_off)
     stayed = trips.stayed + stays.astype("int32")
-    local = stays & trips.at(Stage.BACK) & straight & ~at.symmetric & ~trips.walled
 
     turned = found.ends & ~leaves & trips.at(Stage.BACK)
     refuted = turned & (stayed < 2) | trips.is_far & found.lower
     rise = jnp.maximum(jnp.where(finite, at.change, jnp.inf), found.noise)
     higher, lesser = jnp.maximum(rise, trips.rise), jnp.minimum(rise, trips.rise)
     settled = trips.at(Stage.FAR_ONWARD) & ((higher > found.noise) | (trips.size >= FARTHEST))
-    is_set = settled & (higher <= _LOPSIDED * lesser) & ~refuted
+    # Only far out does a gentle curve part from its tangent. A straight line that was not flat at
+    # the start too is no symmetry, and may be one of saddles.
+    local = (lesser <= jnp.maximum(bend / 30, found.noise)) & ~at.symmetric
+    is_set = settled & (higher <= _LOPSIDED * lesser) & ~refuted & ~local
     # A set that a bound ends may lie to one side of the answer, and far values say nothing of it.
     is_set |= turned & trips.walled & (stayed > 0)
-    return _Flatness(curved, stayed, rise, local, refuted, settled, is_set & ~trips.suspect)
+    return _Flatness(curved, stayed, rise, refuted, settled, is_set & ~trips.suspect)
 
 
 def _remember(
     trips: Trips, at: Response, found: _Finding, flat: _Flatness, leaves: Array, gains: Array
 ) -> Trips:
     polished = trips.polished | found.escaped | leaves & (at.change > found.noise) & ~trips.jumps
-    doubtful, suspect = trips.at(Stage.SCATTER) & trips.suspect, trips.suspect | flat.local
+    doubtful = trips.at(Stage.SCATTER) & trips.suspect
     # A real gain starts afresh. One that is next to nothing, far off, is how a plateau looks.
     notable = at.change < -jnp.abs(at.value) / 1000
     return trips._replace(
         polished=polished,
-        suspect=jnp.where(gains, ~notable & (suspect | trips.is_wide), suspect),
+        suspect=jnp.where(gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect),
         onward=gains & polished,
         returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
         stayed=flat.stayed,
