@@ -116,6 +116,7 @@ class Search(NamedTuple):
     exact: Array  # whether the answer is a solution however flat it is there
     learns: bool = True  # whether it does better once it is taught what it missed
     noise: Array | float = 0.0  # of the values, as far as it has measured that
+    superlinear: bool = False  # whether its last digits cost it next to nothing
 
 
 def init_trips(like: Array) -> Trips:

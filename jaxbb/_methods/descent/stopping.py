@@ -120,6 +120,7 @@ def update(
     floors = functools.partial(_floors, stepper, search)
     arrived, count = accurate | stalled, stride.num_evals
     summary = Search(assessment.finite, arrived, stalled, count, zero_loss, noise=estimate.noise)
+    summary = summary._replace(superlinear=is_dense(stepper, here.x))
     # Where values tie, the search knows better than they do.
     ties = here.value - best.lowest <= stride.rounding * jnp.abs(here.value)
     step = Step(summary, here.x, search.size, best.is_current | ties)
