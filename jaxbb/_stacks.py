@@ -9,6 +9,7 @@ from jaxbb._runtime import lazy, sharding
 from jaxbb._tree import Tree
 
 _EXACT = lax.Precision.HIGHEST
+# Entries in a row, and rows, up to which a product or an update is cheaper written out.
 _SHORT, _FEW = 64, 8
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 # Below this size, a variable may live on a scale for which the usual difference is too long.
 _SMALL = 0.01
-_EXTRA_CALLS = 4
+_EXTRA_CALLS = 4  # what a second look at such a variable may cost
 
 
 @dataclasses.dataclass

@@ -23,7 +23,7 @@ from jaxbb._runtime.internals import Traced, linear_solve, trace, uses
 from jaxbb._stopping.target import make_target
 from jaxbb.prox._box import box
 
-_FEW = 16
+_FEW = 16  # the most unknowns for which a gradient is taken in forward mode
 
 
 class DenseCondition(NamedTuple):

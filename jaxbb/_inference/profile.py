@@ -16,8 +16,9 @@ from jaxbb._linalg.arrays import product, while_loop
 from jaxbb._solution import Solution, Status, has_status
 from jaxbb._tolerances import loose_for, tight_for
 
+# Refits enough to grow out to `_ENDLESS` and then bisect, each with the solvers' default budget.
 _MOST_REFITS, _MOST_EVALS = 100, 10_000
-_GROWTH = 4.0
+_GROWTH = 4.0  # of the distance, so that a refit starts near the last one's answer
 _ENDLESS = 1e8  # first distances
 
 Refit = Callable[[Array, tuple[Array, Array], Array], Solution]  # start, bounds, budget

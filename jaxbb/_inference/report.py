@@ -9,7 +9,7 @@ import numpy as np
 from jaxbb._inference.estimate import Estimate
 from jaxbb._tree import Tree
 
-_STRONG, _MOST_PAIRS = 0.5, 10
+_STRONG, _MOST_PAIRS = 0.5, 10  # the correlations that are worth a line, and fit on a screen
 _NO_MINIMUM = "Check the solve's status, and give its sigma, bounds, constraints and loss."
 
 

@@ -21,7 +21,7 @@ from jaxbb._runtime.internals.fingerprints import Key, key_of_attributes
 from jaxbb._runtime.internals.jaxprs import detach, is_staged, is_transformed
 from jaxbb._runtime.stand_ins import Signature, StandIn, Unread, is_dynamic, read
 
-_MOST_PROGRAMS = 256
+_MOST_PROGRAMS = 256  # each holds memory maps, of which a process has only so many
 _LIVES = contextvars.ContextVar[list[Live]]("lives")
 
 

@@ -20,7 +20,7 @@ from jaxbb._tree import Tree
 
 T = TypeVar("T")
 
-_LONG = 4096
+_LONG = 4096  # entries, from which a pass costs more than a branch
 
 
 def is_long(x: Tree) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ from jaxbb._settings import is_numeric, settings, static
 from jaxbb._solution import Solution
 from jaxbb._solvers.constraints import Constraint, resolve_constraints
 from jaxbb._solvers.minimize import _solve as solve_minimum
+from jaxbb._solvers.minimize import minimize
 from jaxbb._solvers.models import call_solver
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.problem import MinimizeOptions, make_options
@@ -38,9 +40,8 @@ from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 
 # A Jacobian is formed for a few unknowns at any size, and for more while it stays small.
 _FEW, _MOST, _MOST_ENTRIES = 16, 128, 2**24
-# The arguments of `minimize` for a fit with constraints, beside those that the two share.
-_DESCENT = dict.fromkeys(["prox", "precondition", "initial_step", "value_and_grad"])
-_DESCENT |= {"direction": "auto", "rule": "auto", "safeguard": "gll", "has_aux": True}
+# For a fit with constraints, where the two have no argument in common.
+_MINIMIZE_DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}
 
 
 @inputs.explains_keywords
@@ -138,7 +139,7 @@ def least_squares(
     check = functools.partial(check_prox, options.box)
     if not resolve_constraints(constraints):
         return call_solver(_solve, fun, x0, args, options, check=check)
-    descent = make_options(locals() | _DESCENT)
+    descent = make_options(_MINIMIZE_DEFAULTS | locals() | {"has_aux": True})
     return call_solver(_solve_constrained, fun, x0, args, options, descent, check=check)
 
 

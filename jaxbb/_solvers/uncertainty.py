@@ -34,7 +34,7 @@ from jaxbb._tree import Tree
 from jaxbb.prox._box import flat_sides
 from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 
-_MOST = 2000
+_MOST = 2000  # parameters, whose dense matrices still take seconds
 _CURE = "It forms dense matrices: hold the parameters that you need no errors for in args."
 
 

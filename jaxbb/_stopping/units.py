@@ -21,9 +21,9 @@ _MOST_RAISE = 10  # among many, where a start is small by chance as a rule and n
 _TINY = 13  # how far below the others a start may stand for zero
 _CHANCE = 4  # how far from the others a unit from a gradient may be by chance
 _UNEVEN = 3.5  # among many variables, the mean deviation above which units differ
-_EITHER_SIDE = 1.4
-_NUDGE = 1e-3
-_ABSENT = -1e4
+_EITHER_SIDE = 1.4  # makes a deviation from the middle comparable to one from the largest
+_NUDGE = 1e-3  # relative: far above float32's rounding, yet where the gradient is about linear
+_ABSENT = -1e4  # the order of zero, below that of any float
 
 
 def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree:
@@ -75,7 +75,7 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
 
 
 def _within_curvature(sizes: Tree, slopes: Tree, moves: Tree, responses: Tree) -> Tree:
-    """The slopes, with those that will set a unit made proportional to a possible ``sqrt(H_ii)``.
+    """The slopes, made proportional to a possible ``sqrt(H_ii)``.
 
     That is at least ``(Hm)_i / sqrt(m'Hm)``, and as a rule at most ``sqrt((Hm)_i / m_i)``.
     """
@@ -94,8 +94,10 @@ def _within_curvature(sizes: Tree, slopes: Tree, moves: Tree, responses: Tree) -
 @jax.named_scope(MERGEABLE)
 def rest_on_gradients(z: Tree, gradient: Tree, units: Tree) -> Array:
     """Whether the units differ, and any of them rests on a gradient."""
+    # Among few, that is a start at zero or one taken for it: any other is one unit at least.
+    many = tree.count(z) > FEW
     guessed = tree.any_true(
-        jax.tree.map(lambda v, g: _needs_slope(abs(v) < 1, z) & (g != 0), z, gradient)
+        jax.tree.map(lambda v, g: (many | (abs(v) < 1)) & (g != 0), z, gradient)
     )
     return guessed & (_least(units) < tree.largest(units))
 
@@ -113,10 +115,6 @@ def nudge(z: Tree, gradient: Tree, units: Tree) -> Tree:
         return (_NUDGE * size).astype(g.dtype) * share * jnp.sign(g)
 
     return jax.tree.map(of_leaf, z, gradient, units, tree.irregular(z))
-
-
-def _needs_slope(is_zero: Array, x: Tree) -> Array:
-    return is_zero | (tree.count(x) > FEW)
 
 
 def _mean(orders: Tree) -> Array:

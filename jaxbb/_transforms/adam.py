@@ -20,8 +20,8 @@ from jaxbb._tree import Tree
 
 # Where a schedule is read to learn whether it decays.
 _END = 2**30
-_LEAST_PEAK = 0.1
-_adam_init = optax.scale_by_adam().init
+_LEAST_PEAK = 0.1  # of a schedule; one made for Adam's rate peaks far lower
+_adam_init = optax.scale_by_adam().init  # one function for all, so that they share a program
 
 
 @explains_keywords
@@ -88,7 +88,7 @@ def adam_bb(
     check_non_negative("eps", eps)
     options = initial_step, weight_decay, mask, schedule, max_step
     adam = optax.GradientTransformation(_adam_init, Partial(_adam_update, b1, b2, eps))
-    return _transformation("jaxbb.adam_bb", adam, options)
+    return _transformation("jaxbb.adam_bb", adam, options, stride=1.0)
 
 
 @explains_keywords
@@ -139,7 +139,7 @@ def with_bb_rate(
             f"parentheses, not {direction!r}."
         )
     options = initial_step, weight_decay, mask, schedule, max_step
-    return _transformation("jaxbb.with_bb_rate", direction, options)
+    return _transformation("jaxbb.with_bb_rate", direction, options, stride=None)
 
 
 def _adam_update(b1: Any, b2: Any, eps: Any, *arguments: Any) -> tuple[Tree, Any]:
@@ -147,8 +147,9 @@ def _adam_update(b1: Any, b2: Any, eps: Any, *arguments: Any) -> tuple[Tree, Any
 
 
 def _transformation(
-    name: str, direction: optax.GradientTransformation, options: tuple
+    name: str, direction: optax.GradientTransformation, options: tuple, stride: float | None
 ) -> optax.GradientTransformationExtraArgs:
+    """``stride`` is the usual entry of a direction that is known, and so needs no check."""
     initial_step, weight_decay, mask, schedule, max_step = options
     _check(initial_step, weight_decay, schedule, max_step)
     factor = schedule if callable(schedule) else lambda _: 1.0 if schedule is None else schedule
@@ -158,7 +159,7 @@ def _transformation(
 
     def init(params: Tree) -> BBRateState:
         x = contract.prepare_params(name, params)
-        if direction.init is not _adam_init and _climbs(direction, x):
+        if stride is None and _climbs(direction, x):
             raise ValueError(
                 "direction flips the gradient's sign, so the loss would rise. Pass a scale_by "
                 "transformation, or give the optimizer the rate -1, as in optax.lion(-1.0)."
@@ -173,7 +174,6 @@ def _transformation(
             return updates, state
         wanted = extra_args if isinstance(direction, optax.GradientTransformationExtraArgs) else {}
         numbers = *limits, factor(state.steps), factor(jnp.full_like(state.steps, _END))
-        stride = 1.0 if direction.init is _adam_init else None
         settings = Settings(begin, follow, stride, numbers, _decays(weight_decay, mask, x), wanted)
         # Functions and strings, which extra arguments may be, cannot pass through jit.
         compiles = all(map(is_numeric, jax.tree.leaves(wanted)))

@@ -12,8 +12,8 @@ from jaxbb.rules._base import push
 from jaxbb.safeguards._backtracking import gll
 from jaxbb.safeguards._base import Decision, Proposal, Trial
 
-_MEMORY = 10
-_GROWTH = 4.0
+_MEMORY = 10  # that of gll
+_GROWTH = 4.0  # over the longest recent step, which leaves room for BB's long ones
 # Below 1, so that the longest step of any cycle counts as bold.
 _BOLD = 0.9
 

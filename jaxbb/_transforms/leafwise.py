@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxbb._tree import Tree
 
-_RATE = 0.1
-_LARGEST_LOG_GAP = 2.0
+# One pair tells little of a leaf, so it moves the logarithm of a scale by a share of a bounded gap.
+_RATE, _LARGEST_LOG_GAP = 0.1, 2.0
 
 
 def per_leaf(numbers: Array, like: Tree) -> Tree:

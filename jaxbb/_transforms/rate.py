@@ -25,11 +25,14 @@ from jaxbb._stored import stored
 from jaxbb._transforms.sampling import sampled_sum
 from jaxbb._tree import Tree
 
-WARM_UP = 100
+WARM_UP = 100  # updates, in which the direction's own averages fill
 _HORIZON = 8.0  # c
 _DECAY_HORIZON = 3.0  # its factor under a schedule that decays, and so will remove the jitter
-_GAIN, _SMOOTHING, _SETTLING = 10.0, 4.0, 2000.0
+_GAIN = 10.0  # the rate can change as this power of the count, and so soon forgets its first value
+_SMOOTHING = 4.0  # updates, over which the signal is averaged
+_SETTLING = 2000.0  # updates, after which a steady slope counts as jitter too
 _MEMORY = 0.25  # of both averages, as a share of the updates so far
+# Moving the averages takes whole passes, so a round lasts this long, or 1/20 of all the updates.
 _SHORTEST_ROUND, _ROUNDS = 8, 20
 _LEAST_SIZE = 0.1  # parameters that start small are to grow
 

@@ -23,12 +23,13 @@ def sampled_sum(term: Callable[..., Array], turn: Array, *trees: Tree) -> Array:
 
     def quarter(leaf: Array) -> Array:
         """Four runs, whose terms are added before they are stored."""
-        runs = leaf.ravel()[: leaf.size // 16 * 16].reshape(4, 4, -1)
+        runs = leaf.reshape(4, 4, -1)
         return lax.dynamic_index_in_dim(runs, start, 1, False, allow_negative_indices=False)
 
     def terms(*leaves: Array) -> Array:
+        leaf = leaves[0]
         # Slicing would gather a sharded leaf.
-        if is_large and lazy.is_long(leaves[0]) and is_on_one_cpu(leaves[0]):
+        if is_large and lazy.is_long(leaf) and is_on_one_cpu(leaf) and leaf.size % 16 == 0:
             return unfused(4 * functools.reduce(jnp.add, term(*map(quarter, leaves))))
         return term(*leaves)
 

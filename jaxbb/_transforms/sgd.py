@@ -19,7 +19,7 @@ from jaxbb._tree import Tree
 
 # SGD does best somewhat below the BB step, where rounds still agree by this much.
 _MARGIN = 0.2
-_EPOCHS_TO_FULL_MARGIN = 10
+_EPOCHS_TO_FULL_MARGIN = 10  # so that it does not slow the first descent
 # A round lasts one epoch for each so many that are done. With rounds of a fixed length, noise would
 # hide slow progress, and the step would never decay.
 _EPOCHS_PER_ROUND = 16

@@ -14,12 +14,12 @@ from jaxbb.rules._base import Secant, usable
 # While the sums forget, they take in this many pairs' worth of the metric in use, which steadies
 # them, and this many of a uniform scale, which frees a variable whose step has become tiny.
 _INERTIA, _UNIFORM = 0.1, 1e-6
-_FIRST_INERTIA = 1e-4
+_FIRST_INERTIA = 1e-4  # slight, so that the first pair can show a wide spread
 # To come into use, the diagonal must explain this share of the angle between s and y. Where the
 # rest is due to correlation, scaling spreads eigenvalues that a penalty had clustered.
 _EXPLAINED = 0.25
 _CONVINCING = 5.0  # the evidence that it needs
-_EVIDENCE_KEPT = 0.9
+_EVIDENCE_KEPT = 0.9  # so that it is that of about the last ten pairs
 
 
 @stored

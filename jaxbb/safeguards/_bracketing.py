@@ -12,7 +12,7 @@ from jaxbb._settings import check_count, check_fraction, is_traced, settings, st
 from jaxbb._stored import stored
 from jaxbb.safeguards._base import Decision, Proposal, Trial, backtrack
 
-_GROWTH = 4.0
+_GROWTH = 4.0  # of a step that is too short, where interpolation gives none
 
 
 @stored

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxbb._settings import check_positive, settings
 from jaxbb.safeguards._base import SUFFICIENT_DECREASE, Decision, Proposal, Trial, backtrack
 
-_MEASURED_STEPS = 3
+_MEASURED_STEPS = 3  # the shortest of which sets the limit
 
 
 @settings

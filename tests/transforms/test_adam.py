@@ -157,7 +157,8 @@ def test_extra_arguments_reach_the_direction():
 
 def test_four_samples_of_a_large_model_average_to_its_sum():
     rng = np.random.default_rng(0)
-    g, x = ([rng.random(shape, "f") for shape in [(704, 777), (9008,), (3,)]] for _ in range(2))
+    g, x = ([rng.random(shape, "f") for shape in [(704, 777), (9001,), (3,)]] for _ in range(2))
+    g[1][-1] = 1e4  # a length that 16 does not divide has no entry left out
     sample, whole = jax.jit(sampled_sum, static_argnums=0), sum(map(np.sum, map(np.multiply, g, x)))
     samples = [sample(jnp.multiply, turn, g, x) for turn in range(4)]
     np.testing.assert_allclose(samples, whole, rtol=0.01)

@@ -15,12 +15,12 @@ from jaxbb._stored import stored
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
 
-FIRST_STIFFNESS = 2.0
+FIRST_STIFFNESS = 2.0  # soft, since a stiff penalty makes the descent ill-conditioned
 # A round is solved once its slope is these fractions of its first, and of the shift.
 _REDUCTION, _SIGMA = 0.1, 0.2
 _ABSOLUTE = 1e-8  # the gap that even a constraint with large terms must reach, if rounding allows
 _ASTRAY = 10  # how many times larger gaps show a penalty too weak to hold the descent
-_PATIENCE = 50
+_PATIENCE = 50  # the fewest evaluations that make a round a long one
 # The least violation is often the same along a line. This many units out on it, rounding begins to
 # hide the contradiction.
 _ADRIFT = 30.0

@@ -18,7 +18,7 @@ from jaxbb._methods.roots.acceleration import least_squares
 from jaxbb._methods.roots.units import even_floor, magnitudes
 from jaxbb._tree import Tree
 
-_MEMORY = 8
+_MEMORY = 8  # each pair costs two vectors, and adds to the rounding of the normal equations
 _PLACES = np.arange(_MEMORY, dtype="int32")
 
 

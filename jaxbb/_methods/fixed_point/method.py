@@ -27,7 +27,7 @@ from jaxbb._stopping.target import Target
 from jaxbb._tree import Tree
 from jaxbb.prox._box import box
 
-_FIRST_RADIUS = 4.0
+_FIRST_RADIUS = 4.0  # in residuals; short, since the first secants are from far away
 # How much an extrapolation may raise the residual: over the last, and over the least.
 _RISE, _TOTAL_RISE = 4.0, 1e3
 

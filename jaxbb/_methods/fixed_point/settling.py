@@ -19,7 +19,9 @@ from jaxbb._stopping.target import Target
 from jaxbb._tolerances import LEAST_SCALE, tight_tolerance
 from jaxbb._tree import Tree
 
-_PATIENCE, _IDLE_PATIENCE, _FIRST_PAUSE = 20, 4, 4
+# Evaluations without progress: enough to fill Anderson's memory twice, or a few at round-off.
+_PATIENCE, _IDLE_PATIENCE = 20, 4
+_FIRST_PAUSE = 4  # short, since it doubles with each stall
 
 
 class Pace(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import plain_norm, reciprocal, while_loop
 
+# A few products show whether the columns are alike. Each one's own norm takes many.
 _FEW_PROBES, _MANY_PROBES = 4, 24
 # The variance of the logarithm of a norm that the few probes estimate, with room to spare.
 _SAMPLING_VARIANCE = 0.3

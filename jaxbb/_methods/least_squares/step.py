@@ -16,7 +16,7 @@ from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import norm, reciprocal, while_loop
 from jaxbb._methods.least_squares.problem import Jacobian, Linearization, Subproblem
 
-_PASSES = 4
+_PASSES = 4  # over the bounds, each with a solve; what still crosses one is clipped
 
 
 class Control(NamedTuple):

@@ -20,7 +20,7 @@ from jaxbb._tree import Tree
 # What an iteration does with its product: a step, a true residual, or a measure of rounding error.
 STEP, CHECK, GAUGE = range(3)
 
-_STRIKES = 4
+_STRIKES = 4  # refinements in vain that end a solve; a single one may be chance
 
 
 class LinearState(NamedTuple):

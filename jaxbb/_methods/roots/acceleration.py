@@ -15,7 +15,7 @@ from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import repeat
 from jaxbb._tree import Tree
 
-_MEMORY = 5
+_MEMORY = 5  # each pair costs two vectors, and a pass over both in every iteration
 
 
 class Differences(NamedTuple):

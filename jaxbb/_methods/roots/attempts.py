@@ -12,8 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# Evaluations without progress. A plain search goes uphill for long, and short steps achieve least.
 _PATIENCE, _PLAIN_PATIENCE, _IDLE_PATIENCE = 40, 400, 20
-_RETRIES, _SHORT, _RETRY_LENGTH, _FAR, _DEEP = 16, 1500, 150, 1e-3, 2e-5
+# Retries must leave most of the default budget: their number, the longest first attempt that earns
+# any, and the length of each.
+_RETRIES, _SHORT, _RETRY_LENGTH = 16, 1500, 150
+_FAR, _DEEP = 1e-3, 2e-5  # the shares of the first residual that tell the two cases apart
 
 
 class Attempt(NamedTuple):

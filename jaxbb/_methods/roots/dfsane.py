@@ -20,8 +20,8 @@ from jaxbb.safeguards._base import SUFFICIENT_DECREASE
 
 START, FORWARD, BACKWARD, SECANT = range(4)
 
-_MEMORY = 10
-_LONGEST_PAUSE = 16
+_MEMORY = 10  # the paper's M
+_LONGEST_PAUSE = 16  # so that a secant step that always fails wastes few evaluations
 
 
 class SearchState(NamedTuple):

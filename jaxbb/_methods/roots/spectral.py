@@ -24,7 +24,7 @@ _when = functools.partial(lazy.when, long=64)
 
 # A search that has not ended after this many evaluations looks at its units, which costs nine.
 _SURVEY = 32
-_STREAK = 2
+_STREAK = 2  # estimates in a row, since one may be small by chance
 
 
 class _Plan(NamedTuple):

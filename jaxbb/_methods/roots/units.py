@@ -14,8 +14,8 @@ from jaxbb import _tree as tree
 from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
-_NUDGES = 8
-_WIDE = 1.5
+_NUDGES = 8  # the terms of an equation may cancel under one, but hardly under all
+_WIDE = 1.5  # a deviation of logarithms, clear of the 1.1 of normal random numbers
 
 
 class Units(NamedTuple):

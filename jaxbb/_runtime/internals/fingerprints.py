@@ -20,7 +20,7 @@ from jaxbb._settings import is_traced
 # A rule often calls its own function, so rules are followed only as far as a solve and its
 # derivative need them.
 _ORDERS = 2
-_DEPTH = 6
+_DEPTH = 6  # of the wrappers around a host function, since closures may form a cycle
 _VALUES = ("builtins", "jax", "jaxlib")
 _FOLDERS = tuple(
     os.path.join(folder, "")

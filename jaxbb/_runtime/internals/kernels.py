@@ -38,7 +38,7 @@ _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float6
 _SOLVE_DTYPES = _DTYPES | {jnp.dtype("uint8"), jnp.dtype("uint32")}
 # Those that `.ci/run` tests.
 _TESTED_RELEASES = ((0, 10), (0, 12))
-_SHORT = 32
+_SHORT = 32  # the longest vector that XLA sums in one stage
 # XLA hands sums from this length on to a library, which one kernel cannot call.
 _LIBRARY_SUM = 4096
 # With a larger array than this in it, a solve gains more from threads.

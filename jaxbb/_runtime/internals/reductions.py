@@ -30,7 +30,7 @@ _OPERATIONS = {
 # A CPU vectorizes a lone sum of a long vector, but no merged one, which pays only for several. A
 # shorter sum takes three kernels, or part of one if it is short.
 _SEVERAL, _LONG, _SHORT = 4, 4096, 32
-_SHORT_STACK = 8
+_SHORT_STACK = 8  # rows; a taller stack is left to the product of a matrix and a vector
 # It runs in rows, which its threads share, and whose length bounds the rounding error.
 _ROW_LENGTHS = (*range(1024, 31, -1), *range(1025, 4096))
 
