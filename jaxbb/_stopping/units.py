@@ -96,10 +96,8 @@ def rest_on_gradients(z: Tree, gradient: Tree, units: Tree) -> Array:
     """Whether the units differ, and any of them rests on a gradient."""
     # Among few, that is a start at zero or one taken for it: any other is one unit at least.
     many = tree.count(z) > FEW
-    guessed = tree.any_true(
-        jax.tree.map(lambda v, g: (many | (abs(v) < 1)) & (g != 0), z, gradient)
-    )
-    return guessed & (_least(units) < tree.largest(units))
+    guessed = jax.tree.map(lambda v, g: (many | (abs(v) < 1)) & (g != 0), z, gradient)
+    return tree.any_true(guessed) & (_least(units) < tree.largest(units))
 
 
 def nudge(z: Tree, gradient: Tree, units: Tree) -> Tree:

@@ -22,7 +22,7 @@ _LONGEST = 0.1
 # The cosine between successive gradients is -1 at the edge of stability. The ceiling sinks while
 # it is below this, and rises while it is above.
 _LEAST_COSINE = -0.5
-_RATE = 0.2  # of its logarithm, so that no one noisy cosine moves it far
+_RATE = 0.2  # of the ceiling's logarithm, so that no one noisy cosine moves it far
 # A step is taken back, and shortened, if the gradient after it is this many times the usual.
 _BLOW_UP = 3.0
 

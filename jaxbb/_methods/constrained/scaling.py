@@ -81,10 +81,12 @@ def measure(
     units = _units(spans, x_peaks, grad_peaks)
     norms, terms = row_norms(push, x, (units, spans), at.rows)
 
-    def size(norm: Array, c: Array, low: Array, high: Array) -> Array:
-        # A constraint may be flat here, as a ball is at its centre, and steep at its limit.
+    def size(norm: Array, last: Array, c: Array, low: Array, high: Array) -> Array:
+        # A constraint may be flat here and steep at its limit, as a ball is at its centre, or a
+        # volume that the objective has shrunk to nothing.
         slack = jnp.minimum(c - low, high - c)
-        found = jnp.where(norm > 0, jnp.maximum(norm, slack), jnp.abs(slack))
+        room = jnp.where(first, slack, jnp.maximum(slack, jnp.minimum(-slack, last)))
+        found = jnp.where(norm > 0, jnp.maximum(norm, room), jnp.abs(slack))
         return jnp.where(usable(found), found, 1)
 
     count = max(tree.count(x), 1)
@@ -100,7 +102,7 @@ def measure(
         x_peaks=x_peaks,
         grad_peaks=grad_peaks,
         units=units,
-        sizes=jax.tree.map(size, norms, at.rows, constraints.lower, constraints.upper),
+        sizes=jax.tree.map(size, norms, old.sizes, at.rows, constraints.lower, constraints.upper),
         terms=jax.tree.map(lambda t, c: jnp.where(usable(t), t, 0) + abs(c), terms, at.rows),
         objective=jnp.where(usable(objective), objective, old.objective),
     )

@@ -17,6 +17,7 @@ from jaxbb._methods.constrained.lagrangian import Lagrangian, Rows
 from jaxbb._methods.constrained.rounds import Progress, Round, Stage, within
 from jaxbb._methods.constrained.scaling import Scales, divide
 from jaxbb._solution import Point, Status, first_status, has_status
+from jaxbb._tolerances import loose_for
 from jaxbb._tree import Tree
 
 # Gaps that keep more than this fraction of their size in a round multiply the stiffness by this.
@@ -73,11 +74,12 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     kept = jnp.where(end.size(gaps) > 0, end.size(gaps) / end.size(round.last_gaps), 0)
     stuck = jnp.where(updates, jnp.where(kept > _STUCK, round.stuck + 1, 0), round.stuck)
 
-    # A gap that the multiplier's rounding hides cannot be closed by updating it.
-    felt = jax.tree.map(
-        lambda gap, penalty, m: jnp.where(penalty * abs(gap) <= 8 * eps * abs(m), 0, gap),
-        *(gaps, old.penalties, old.multipliers),
-    )
+    def unless_hidden(gap: Array, size: Array, penalty: Array, multiplier: Array) -> Array:
+        """No update closes what the multiplier's rounding hides. That excuses only a small gap."""
+        hidden = jnp.minimum(8 * eps * abs(multiplier) / penalty, loose_for(eps) * size)
+        return jnp.where(abs(gap) <= hidden, 0, gap)
+
+    felt = jax.tree.map(unless_hidden, gaps, scales.sizes, old.penalties, old.multipliers)
     close = within(loose, felt)
     settled = within(tight, felt) if tol is None else progress.settled
     settled = updates & finished & (settled | close & (stuck > 0)) & ~_is_outdated(end, loose)
