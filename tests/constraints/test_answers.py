@@ -240,3 +240,19 @@ def test_a_minimizer_finds_the_least_l1_norm(strict):
     assert_allclose(sol.x, exact[:10] - exact[10:], atol=1e-4)
     assert_allclose(sol.value, 1, rtol=1e-4)
     assert abs(sol.multipliers[0]["fit"] @ a).max() < 1.001
+
+
+def test_an_objective_that_shrinks_a_volume_to_nothing_does_not_succeed_there():
+    """The can of least area is twice as high as its radius."""
+
+    @jax.jit
+    def solve(x0, size):
+        within = Constraint(lambda x: x[0] ** 2 * x[1] - size**3, lower=0)
+        return jaxbb.minimize(lambda x: x[0] * x.sum(), x0, bounds=(0, None), constraints=within)
+
+    rng, successes = np.random.default_rng(1), 0
+    for size in 10 ** rng.uniform(-4, 4, 200):
+        sol = jax.device_get(solve(size * rng.uniform(0.3, 3, 2), size))
+        successes += sol.success
+        assert not sol.success or np.allclose(sol.x / size, [0.5 ** (1 / 3), 4 ** (1 / 3)], 1e-2)
+    assert successes >= 195

@@ -273,3 +273,46 @@ def test_phases_that_lock_at_any_common_angle():
     sol = jax.vmap(solve)(weights, starts)
     np.testing.assert_allclose(sol.value, -(weights.sum(axis=1) ** 2), rtol=1e-5)
     assert sol.success.mean() >= 0.95, sol
+
+
+def test_a_gradient_that_is_small_by_chance_does_not_turn_a_start_into_zero():
+    def fun(x, units):
+        a, b = x * units
+        return (a - 2) ** 2 + jnp.cosh(b - 1) + 1e-5 * b + jnp.exp(-(b**2)) * (a - 1)
+
+    solve = jax.jit(lambda units: jaxbb.minimize(fun, 1 / units, (units,)))
+    answer = scipy.optimize.minimize(fun, [1, 1], (1,), method="Nelder-Mead", tol=1e-6).x
+    for units in np.float32([[1, 1], [1e-6, 1], [1e-9, 1e3]]):
+        sol = solve(units)
+        assert sol.success and sol.num_evals < 30
+        np.testing.assert_allclose(sol.x * units, answer, rtol=1e-2)
+
+
+def test_a_circle_of_minimizers_that_bends_gently_is_no_plateau():
+    """Phase retrieval, whose signal is known but for a common phase."""
+
+    def misfit(x, a, powers):
+        return jnp.mean((jnp.abs(a @ (x[:8] + 1j * x[8:])) ** 2 - powers) ** 2)
+
+    rng, successes = np.random.default_rng(0), 0
+    solve = jax.jit(lambda x0, *data: jaxbb.minimize(misfit, x0, data))
+    for _ in range(100):
+        a, signal = rng.normal(size=(80, 8, 2)) @ [1, 1j], rng.normal(size=(8, 2)) @ [1, 1j]
+        sol = jax.device_get(solve(rng.normal(size=16), a, abs(a @ signal) ** 2))
+        successes += sol.success and np.allclose(np.hypot(*sol.x.reshape(2, 8)), abs(signal), 1e-3)
+    assert successes >= 97
+
+
+def test_a_search_that_passes_a_point_in_a_narrow_valley_does_not_confirm_it():
+    """Meyer's thermistor curve, whose condition float32 barely resolves."""
+    t, truth = np.arange(50.0, 130, 5), np.array([0.0056, 6181, 345.2])
+    y = truth[0] * np.exp(truth[1] / (t + truth[2]))
+
+    def misfit(p):
+        return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - y) ** 2)
+
+    rng, solve = np.random.default_rng(0), jax.jit(lambda x0: jaxbb.minimize(misfit, x0))
+    starts = truth * (1 + 10 ** rng.uniform(-3, -1, (200, 1)) * rng.normal(size=(200, 3)))
+    sols = [jax.device_get(solve(x0)) for x0 in starts]
+    answers = np.array([sol.x for sol in sols if sol.success])
+    assert len(answers) >= 160 and np.abs(answers / truth - 1).max() < 0.02

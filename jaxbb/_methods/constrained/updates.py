@@ -186,7 +186,8 @@ def _restore(end: Ending) -> Outcome:
     onward = old._replace(penalties=jax.tree.map(reweighted, old.penalties, excess))
     back = old._replace(multipliers=round.multipliers, penalties=scales.penalties(round.stiffness))
     following = round._replace(
-        stage=jnp.where(resumes, Stage.OPTIMIZING.value, round.stage + least.astype("int32")),
+        # The scales are those of the place where it was stuck, so they are measured again.
+        stage=jnp.where(resumes, Stage.SLOPE.value, round.stage + least.astype("int32")),
         retries=round.retries + resumes.astype("int32"),
         last_gaps=jax.tree.map(lambda v: jnp.full_like(v, jnp.inf), excess),
         anchor=point.x,
