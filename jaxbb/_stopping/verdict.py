@@ -92,7 +92,7 @@ def _flatness(
     target: Target,
 ) -> _Flatness:
     # Along a curved set the search slides. On a straight line it would move only for a slope.
-    bend = trips.energy * (trips.size * target.nudge) ** 2
+    bend = trips.energy * (trips.size * target.nudge) ** 2 / 30
     curved = trips.rise > bend
     far_off = jnp.where(trips.walled, target.blur, trips.size * jnp.where(curved, 0.1, 0.7))
     stays = found.ends & found.tie & trips.is_wide & (place.distance > far_off)
@@ -105,7 +105,7 @@ def _flatness(
     settled = trips.at(Stage.FAR_ONWARD) & ((higher > found.noise) | (trips.size >= FARTHEST))
     # Only far out does a gentle curve part from its tangent. A straight line that was not flat at
     # the start too is no symmetry, and may be one of saddles.
-    local = (lesser <= jnp.maximum(bend / 30, found.noise)) & ~at.symmetric
+    local = (lesser <= jnp.maximum(bend, found.noise)) & ~at.symmetric
     is_set = settled & (higher <= _LOPSIDED * lesser) & ~refuted & ~local
     # A set that a bound ends may lie to one side of the answer, and far values say nothing of it.
     is_set |= turned & trips.walled & (stayed > 0)

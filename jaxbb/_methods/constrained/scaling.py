@@ -79,7 +79,9 @@ def measure(
     grad_peaks = jax.tree.map(jnp.maximum, old.grad_peaks, tree.add(slopes, pulls))
     spans = tree.axpy(_FLOOR, x_peaks, sizes_of_x)
     units = _units(spans, x_peaks, grad_peaks)
-    norms, terms = row_norms(push, x, (units, spans), at.rows)
+    # A variable that is exactly zero, as on a bound, brings no error into a constraint.
+    inexact = jax.tree.map(lambda span, v: jnp.where(v > 0, span, 0), spans, sizes_of_x)
+    norms, terms = row_norms(push, x, (units, inexact), at.rows)
 
     def size(norm: Array, last: Array, c: Array, low: Array, high: Array) -> Array:
         # A constraint may be flat here and steep at its limit, as a ball is at its centre, or a

@@ -74,12 +74,12 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     kept = jnp.where(end.size(gaps) > 0, end.size(gaps) / end.size(round.last_gaps), 0)
     stuck = jnp.where(updates, jnp.where(kept > _STUCK, round.stuck + 1, 0), round.stuck)
 
-    def unless_hidden(gap: Array, size: Array, penalty: Array, multiplier: Array) -> Array:
+    def unless_hidden(gap: Array, terms: Array, penalty: Array, multiplier: Array) -> Array:
         """No update closes what the multiplier's rounding hides. That excuses only a small gap."""
-        hidden = jnp.minimum(8 * eps * abs(multiplier) / penalty, loose_for(eps) * size)
+        hidden = jnp.minimum(8 * eps * abs(multiplier) / penalty, loose_for(eps) * terms)
         return jnp.where(abs(gap) <= hidden, 0, gap)
 
-    felt = jax.tree.map(unless_hidden, gaps, scales.sizes, old.penalties, old.multipliers)
+    felt = jax.tree.map(unless_hidden, gaps, scales.terms, old.penalties, old.multipliers)
     close = within(loose, felt)
     settled = within(tight, felt) if tol is None else progress.settled
     settled = updates & finished & (settled | close & (stuck > 0)) & ~_is_outdated(end, loose)

@@ -238,8 +238,8 @@ def _respond(
     )
     # A floor may be far above a variable in a small unit, whose rounding is not.
     shares = jax.tree.map(lambda x, s: jnp.abs(x / s.astype(x.dtype)) ** 2, answer.x, scales)
-    numb = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
-    convex = (answer.optimality == 0) & ~numb & (tree.dot(change, move) > 0)
+    unmoved = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
+    convex = (answer.optimality == 0) & ~unmoved & (tree.dot(change, move) > 0)
     # A gradient that a bound or a term holds shows that the function has not levelled off.
     pressure = 0 if geometry.prox is None else tree.max_abs(tree.multiply(scales, answer.grad))
     length = jnp.sqrt(tree.dot(answer.x, answer.x))
