@@ -188,8 +188,9 @@ def _is_back(trips: Trips, place: Place, found: _Finding, search: Search, target
     settled = (trips.strikes > 1) & ~trips.suspect & search.learns
     share = _share(trips, place)
     rough, strict = _ROUGH * share, jnp.maximum(_STRICT * share, target.allowed)
-    # A search that is still above the answer may only be passing it, on its way along a valley.
-    hides = (trips.quick | trips.suspect | search.superlinear & ~found.tie) & ~settled
+    # A dense search may only be passing the answer along a valley, unless no loss is left to gain.
+    passing = search.superlinear & (jnp.abs(trips.value) > found.noise)
+    hides = (trips.quick | trips.suspect | passing) & ~settled
     undone = place.distance <= jnp.where(hides, jnp.minimum(strict, rough), rough)
     # On a plateau the search wanders, and may pass the answer by chance.
     undone &= (settled | ~trips.doubted) & (search.arrived | ~trips.suspect)
