@@ -40,7 +40,7 @@ from jaxbb.prox._resolve import check_prox, resolve_prox, warn_of_pairs
 
 # A Jacobian is formed for a few unknowns at any size, and for more while it stays small.
 _FEW, _MOST, _MOST_ENTRIES = 16, 128, 2**24
-# For a fit with constraints, where the two have no argument in common.
+# A fit with constraints takes from these the arguments that `least_squares` lacks.
 _MINIMIZE_DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}
 
 

@@ -118,9 +118,15 @@ def update(
 
     unit = 1.0 if state.units is None else jnp.minimum(tree.largest(state.units), 1)
     floors = functools.partial(_floors, stepper, search)
-    arrived, count = accurate | stalled, stride.num_evals
-    summary = Search(assessment.finite, arrived, stalled, count, zero_loss, noise=estimate.noise)
-    summary = summary._replace(superlinear=is_dense(stepper, here.x))
+    summary = Search(
+        finite=assessment.finite,
+        arrived=accurate | stalled,
+        stalled=stalled,
+        num_evals=stride.num_evals,
+        exact=zero_loss,
+        noise=estimate.noise,
+        superlinear=is_dense(stepper, here.x),
+    )
     # Where values tie, the search knows better than they do.
     ties = here.value - best.lowest <= stride.rounding * jnp.abs(here.value)
     step = Step(summary, here.x, search.size, best.is_current | ties)
@@ -238,8 +244,8 @@ def _respond(
     )
     # A floor may be far above a variable in a small unit, whose rounding is not.
     shares = jax.tree.map(lambda x, s: jnp.abs(x / s.astype(x.dtype)) ** 2, answer.x, scales)
-    unmoved = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
-    convex = (answer.optimality == 0) & ~unmoved & (tree.dot(change, move) > 0)
+    inert = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
+    convex = (answer.optimality == 0) & ~inert & (tree.dot(change, move) > 0)
     # A gradient that a bound or a term holds shows that the function has not levelled off.
     pressure = 0 if geometry.prox is None else tree.max_abs(tree.multiply(scales, answer.grad))
     length = jnp.sqrt(tree.dot(answer.x, answer.x))
