@@ -30,6 +30,8 @@ def pytest_collection_modifyitems(items):
     tables = collections.defaultdict(list)
     for item in items:
         tables[item.nodeid.partition("[")[0]].append(item)
+        if "nnx" in getattr(item, "fixturenames", ()):  # slow cases run on a JAX that NNX supports
+            item.add_marker("slow")
     for cases in tables.values():
         # Two cases in eight stay, with both values of a last parameter that has two.
         for case in (case for place, case in enumerate(cases) if place % 8 not in (0, 3)):
@@ -51,6 +53,12 @@ def half(request):
     if request.param == "float16" and not _compiles_float16():
         pytest.skip("XLA cannot compile float16 for this CPU")
     return request.param
+
+
+@pytest.fixture
+def nnx():
+    """NNX imports private parts of JAX, so a new JAX can break it until flax follows."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 
 import jaxbb
 
@@ -34,7 +33,7 @@ def test_an_equinox_model_is_fitted_within_bounds_and_comes_back_whole():
     assert solution.grad[1].p is None and seen[-1].x[0].activation is model[0].activation
 
 
-def test_an_nnx_model_has_derivatives():
+def test_an_nnx_model_has_derivatives(nnx):
     def bias(shift):
         model = nnx.Sequential(
             nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.0, rngs=nnx.Rngs(1))

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from flax.training.train_state import TrainState
 
 import jaxbb
@@ -29,7 +29,7 @@ def plain(n):
     }
 
 
-def models(n):
+def models(n, nnx):
     layer = eqx.nn.Lambda(jnp.tanh), eqx.nn.PReLU(float(n))
     return {"equinox": layer, "nnx": nnx.State({"w": nnx.Param(jnp.full(2, n))})}
 
@@ -45,9 +45,9 @@ def test_what_flax_returns():
     assert_same(jaxbb.migrate(stored, plain(0)), plain(3))
 
 
-def test_what_orbax_returns(tmp_path):
+def test_what_orbax_returns(tmp_path, nnx):
     def make(n):
-        return plain(n) | models(n) | {"key": jax.random.key(n)}
+        return plain(n) | models(n, nnx) | {"key": jax.random.key(n)}
 
     with ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", eqx.filter(make(3), callable, inverse=True))
@@ -55,7 +55,7 @@ def test_what_orbax_returns(tmp_path):
     assert_same(jaxbb.migrate(stored, make(0)), make(3))
 
 
-def test_a_box_or_a_key_stored_as_its_bare_array():
+def test_a_box_or_a_key_stored_as_its_bare_array(nnx):
     stored = {"w": np.ones(2, "float32"), "key": np.array(jax.random.PRNGKey(3))}
     found = jaxbb.migrate(stored, {"w": nnx.Param(jnp.zeros(2)), "key": jax.random.key(0)})
     assert_same(found, {"w": nnx.Param(jnp.ones(2)), "key": jax.random.key(3)})

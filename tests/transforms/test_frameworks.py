@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 
 import jaxbb
@@ -31,7 +31,7 @@ def assert_line(slope, intercept):
     np.testing.assert_allclose([slope.item(), intercept.item()], [2, 1], atol=1e-3)
 
 
-def test_nnx_optimizer(optimizer):
+def test_nnx_optimizer(optimizer, nnx):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
 
@@ -81,12 +81,15 @@ def test_equinox_model_with_leaves_that_are_not_arrays(optimizer):
     assert_line(model.layers[0].weight, model.layers[0].bias)
 
 
-@pytest.mark.parametrize("library", ["equinox", "nnx"])
-def test_a_callable_model_as_parameters_and_as_bounds(library):
-    if library == "equinox":
-        model, call = eqx.nn.Linear(1, 1, key=jax.random.key(0)), jax.vmap
-    else:
-        model, call = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model: model
+def test_an_equinox_model_as_parameters_and_as_bounds():
+    assert_trains_to_its_bounds(eqx.nn.Linear(1, 1, key=jax.random.key(0)), jax.vmap)
+
+
+def test_an_nnx_model_as_parameters_and_as_bounds(nnx):
+    assert_trains_to_its_bounds(nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda model: model)
+
+
+def assert_trains_to_its_bounds(model, call):
     upper = jax.tree.map(lambda leaf: 1.5 if leaf.ndim == 2 else 9.0, model)
     optimizer = jaxbb.bb(bounds=(None, upper), per_leaf=True)
     model, _, _ = train(optimizer, model, 60, lambda m: jnp.mean((call(m)(X) - Y) ** 2))
