@@ -32,6 +32,21 @@ def test_em_reaches_the_limit_of_plain_iteration_in_a_fifth_of_its_steps(x64):
     )
 
 
+def test_em_is_not_drawn_to_a_zero_that_repels(x64):
+    """Richardson and Lucy's iteration. At the likeliest point no intensity would grow."""
+
+    def step(x, blur, counts):
+        return x * (blur.T @ (counts / (blur @ x)))
+
+    random, count = np.random.default_rng(0), 400
+    blurs = random.dirichlet(np.full(30, 0.3), (count, 8)).mT
+    sources = random.uniform(0, 300, (count, 8, 1)) * (random.uniform(size=(count, 8, 1)) < 0.7)
+    counts = random.poisson(blurs @ sources)[..., 0] + 1.0
+    sol = jax.vmap(lambda *data: jaxbb.fixed_point(step, np.ones(8), data))(blurs, counts)
+    growth = (blurs.mT @ (counts[..., None] / (blurs @ np.array(sol.x)[..., None])))[..., 0]
+    assert sol.success.all() and growth.max() < 1 + 1e-6
+
+
 def test_sinkhorn_succeeds_in_float32_though_its_scale_is_free():
     step, x0 = MAPS["sinkhorn"](np, 0)
     limit, count = iterate(step, x0, 1e-5)

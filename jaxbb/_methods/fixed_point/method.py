@@ -117,7 +117,7 @@ class Iteration(Method):
         shrunk = jnp.maximum(old.stride / 4, 1)
         radius = jnp.where(old.stride >= 0.99 * old.radius, 2 * old.radius, old.radius)
         radius = jnp.where(accept | plain, radius, shrunk)
-        leap, repelled = _leap(memory, f, moved / change, _length(y) < change / 2)
+        leap, repelled = _leap(memory, f, mapped, signs, moved / change, _length(y) < change / 2)
         length = _length(in_units(leap, memory.units)) / _length(f)
         share = jnp.minimum(jnp.minimum(radius / length, 1), _room(mapped, leap, signs))
         leaps = learns & (pace.plain == 0) & (share * length > 0)
@@ -164,7 +164,7 @@ def _with_new_units(memory: anderson.Memory, inputs: tuple[Tree, Tree, Array]) -
 
 
 def _leap(
-    memory: anderson.Memory, f: Tree, spectral_step: Array, blind: Array
+    memory: anderson.Memory, f: Tree, image: Tree, signs: Tree, spectral_step: Array, blind: Array
 ) -> tuple[Tree, Array]:
     """The move beyond the image, and whether the extrapolation ran against the residual ``f``.
 
@@ -172,6 +172,9 @@ def _leap(
     """
     leap = anderson.extrapolation(memory, f)
     repelled = ~(tree.dot(tree.add(in_units(leap, memory.units), f), f) > 0)
+    # A weight of EM that should grow has a fixed point at zero, and is too small to show above.
+    rising = jax.tree.map(lambda sign, f: jnp.where(sign * f.real > 0, sign, 0), signs, f)
+    repelled |= _room(image, leap, rising) < 1
     spectral = tree.scale(jnp.maximum(spectral_step - 1, 0), tree.multiply(memory.units, f))
     return tree.where(repelled | blind, spectral, leap), repelled
 
