@@ -71,7 +71,7 @@ def find_root(
         kwargs: A dict of keyword arguments of ``fun``, which are treated likewise.
         method: ``"newton"`` takes the Jacobian by forward mode with each evaluation, which counts
             once. ``"dfsane"`` takes no derivative, and the published iterates unless they stall.
-            ``"auto"`` is DF-SANE with a secant acceleration, and one run of Newton's method, if JAX
+            ``"auto"`` is DF-SANE with a secant acceleration, and Newton's method, if JAX
             can differentiate ``fun``: first for up to 20 unknowns, and for up to 128 in trouble.
         bounds: ``(lower, upper)``, as for `minimize`. ``fun`` is never evaluated outside them. A
             search that is stuck on one of them ends as ``INFEASIBLE``.

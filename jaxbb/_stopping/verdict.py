@@ -56,7 +56,10 @@ def judge(
     trips, blocked, nudged = _land(trips, place, at, search, target)
     found = _compare(trips, place, at, search, target, rounding)
     # A search that ends well up the nudge's rise is in another basin, and the nudge was too long.
-    hopped = found.ends & trips.at(Stage.SCATTER) & ~found.near & (at.change > trips.rise / 100)
+    elsewhere = ~found.near & (at.change > trips.rise / 100)
+    if not search.learns:  # all roots have the same value, so only distance shows another
+        elsewhere |= (place.distance > trips.size / 10) & ~found.lower
+    hopped = found.ends & trips.at(Stage.SCATTER) & elsewhere
     hopped &= ~found.tie & _has_room(trips, target)
     found, blocked = found._replace(ends=found.ends & ~hopped), blocked | hopped
 

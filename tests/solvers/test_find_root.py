@@ -174,6 +174,42 @@ def test_success_is_earned_in_any_units_at_any_condition(double, n, count):
         assert condition > 3 or costs[1] <= (1.3 * costs[0] + 2 if n < 100 else 4 * costs[0])
 
 
+def test_an_arm_reaches_the_targets_within_its_length_and_no_others():
+    def hand(angles, links, xp=jnp):
+        headings = xp.cumsum(angles, axis=-1)
+        return xp.stack([(links * f(headings)).sum(axis=-1) for f in (xp.cos, xp.sin)], axis=-1)
+
+    def solve(start, links, target):
+        return jaxbb.find_root(lambda q: hand(q, links) - target, start, max_evals=3000)
+
+    random, count = np.random.default_rng(0), 600
+    links, starts = random.uniform(0.5, 2, (count, 2)), random.uniform(-2, 2, (count, 2))
+    poses, within = random.uniform([-3, 0.3], [3, 2.8], (count, 2)), np.arange(count) % 2 == 0
+    beyond = hand(poses * [1, 0], links, np) * (1 + 10 ** random.uniform(-3, -1, (count, 1)))
+    targets = np.where(within[:, None], hand(poses, links, np), beyond)
+    sol = jax.device_get(jax.lax.map(lambda case: solve(*case), (starts, links, targets)))
+    assert sol.success[within].mean() >= 0.99 and sol.success[~within].mean() <= 0.01
+    found = sol.success & within
+    assert_allclose(hand(sol.x, links, np)[found], targets[found], atol=0.01)
+
+
+def test_a_root_among_many_close_ones_is_confirmed():
+    """The nudge is longer than the period, and so leads to another root."""
+    orders = np.arange(20, 300)
+    sol = jax.vmap(lambda x0: jaxbb.find_root(jnp.cos, x0))((orders + 0.6) * np.pi)
+    assert sol.success.mean() >= 0.98
+    assert_allclose(np.cos(np.float64(sol.x)), 0, atol=1e-3)
+
+
+def test_a_tail_that_underflows_is_no_root():
+    def solve(x0, centre):
+        return jaxbb.find_root(lambda x: jnp.exp(-((x - centre) ** 2)), x0)
+
+    centres = np.geomspace(1, 1000, 200)
+    sol = jax.vmap(solve)(centres + np.random.default_rng(0).normal(size=200), centres)
+    assert (sol.status == Status.PLATEAU).all()
+
+
 def test_a_tiny_root_of_a_long_system_is_not_taken_for_zero():
     random, n = np.random.default_rng(0), 140
     a, root = np.eye(n) + random.normal(size=(n, n)) / 36, random.uniform(0.5, 2, n)

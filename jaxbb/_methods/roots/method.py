@@ -72,6 +72,7 @@ class RootMethod(Method):
             beyond = _beyond(answer.x, self.x0)
             if state.test is None:
                 return beyond
+            answer = answer._replace(grad=jax.tree.map(_uphill, answer.grad, answer.x, self.x0))
             wanted = jump_target(state.test.state, answer, state.test.here.x)
             if self.bounds is not None:  # a root on a bound is displaced inward
                 wanted = tree.axpy(2, tree.subtract(self.bounds(wanted), wanted), wanted)
@@ -209,6 +210,11 @@ class RootMethod(Method):
             return fades & (jnp.abs(near) > self.tol.astype(x.real.dtype))
 
         return tree.any_true(jax.tree.map(flat, *tree.widen((best.grad, far, best.x, self.x0))))
+
+
+def _uphill(residual: Array, x: Array, start: Array) -> Array:
+    """The residual; or the way back from where it vanished, since a tail leads nowhere onward."""
+    return jnp.where((residual == 0) & (x != 0), start - x, residual)
 
 
 def _beyond(x: Tree, x0: Tree) -> Tree:

@@ -71,6 +71,9 @@ class Newton:
         linear = Linearization(zeros, zeros, zeros, zeros, zeros, yes)
         return NewtonState(x, zeros, linear, x, yes, one, one, zero)
 
+    def restarted(self, state: NewtonState, x: Tree) -> NewtonState:
+        return state._replace(point=flatten(x), starting=jnp.array(True))
+
     def ask(self, state: NewtonState) -> Tree:
         return unflatten(state.point, self.x0)
 
@@ -116,7 +119,11 @@ class Newton:
         error, noise = (jnp.max(jnp.abs(v) * per_scale) for v in (linear.step, linear.noise))
         rounded = jnp.all(jnp.abs(left) <= 4 * target.eps * linear.terms)
         accurate = accept & linear.solvable & (error <= target.tight)
-        close = rounded | linear.solvable & (error <= target.loose)
+        # A step that fails under a steady Jacobian has met noise. At a fold there may be no root,
+        # so only the rounding of a double root is excused.
+        fold = jnp.maximum(target.eps**0.5, target.allowed)
+        allowed = jnp.where(_is_steady(old, jacobian), target.blur, fold)
+        close = rounded | linear.solvable & (error <= allowed)
         stuck = stepping & ~(accept & (ratio < 0.9)) & close
         lost = order.own & ~stuck & ((since > _PATIENCE) | (error == 0) & ~rounded)
         # Rounding that the data have suffered too is the same on every trip, so it is bounded.
@@ -174,6 +181,13 @@ def _judge_step(old: NewtonState, residual: Array, new: Linearization) -> tuple[
     # Deuflhard's test: the next correction is the shorter.
     descends = ((ratio <= 1) & ~overshoots) | ((growth < 1 - old.damping / 2) & (ratio < 4))
     return ratio, descends & (new.solvable | ~old.linear.solvable | (ratio < 0.1))
+
+
+def _is_steady(old: NewtonState, jacobian: Array) -> Array:
+    """Kantorovich's condition for a root within the step, from the Jacobian at the trial."""
+    left = dot(jacobian, old.linear.step) + old.residual
+    before, after = (norm(f * reciprocal(old.linear.weights)) for f in (old.residual, left))
+    return after <= old.damping * before / 4
 
 
 def _next_damping(old: NewtonState, linear: Linearization, accepted: Array) -> Array:

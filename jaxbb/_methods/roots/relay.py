@@ -1,7 +1,10 @@
-"""DF-SANE with one run of Newton's method, where the Jacobian is small enough to factor.
+"""DF-SANE with a run of Newton's method, where the Jacobian is small enough to factor.
 
 With a few unknowns that run comes first, as it ignores all units. With more it costs many residuals
 a step, so it waits for a sign of trouble.
+
+DF-SANE stalls in a hollow of ``|F|`` just as at a root, and comes back to it just as well. So
+Newton's method goes on from a stall, and has the last word.
 """
 
 import dataclasses
@@ -28,6 +31,7 @@ class RelayState(NamedTuple):
     newton: NewtonState
     in_newton: Array
     waiting: Array  # evaluations until Newton's run; 0 once that has begun
+    last_word: Array  # whether Newton's method went on from a stall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +42,8 @@ class Relay:
 
     def init(self) -> RelayState:
         waiting = jnp.int32(0 if self.leads else _JACOBIANS * real_count(self.newton.x0))
-        return RelayState(self.spectral.init(), self.newton.init(), jnp.array(self.leads), waiting)
+        searches = self.spectral.init(), self.newton.init()
+        return RelayState(*searches, jnp.array(self.leads), waiting, jnp.array(False))
 
     def _either(self, method: str, state: RelayState, *args: Any) -> Tree:
         newton = getattr(self.newton, method)(state.newton, *args)
@@ -69,8 +74,13 @@ class Relay:
         trouble = order.refused | (plan.attempt.serial > 0) | plan.survey.active
         trouble |= ~has_status(move.failure, Status.RUNNING) | (old.waiting == 1)
         calls = trouble & (old.waiting > 0) & (order.refused | ~order.on_trip)
-        lost = old.in_newton & move.doubts
+        stalls = first.stalled & ~order.on_trip & ~calls
+        lost = old.in_newton & move.doubts & ~old.last_word
         waiting = jnp.where(calls, 0, jnp.where(old.waiting > 1, old.waiting - 1, old.waiting))
-        state = RelayState(spectral, newton, calls | old.in_newton & ~lost, waiting)
-        handed = Move(move.norm, move.accepted, move.step, no, no, no, first_status(), calls | lost)
-        return state, tree.where(calls | lost, handed, move)
+        begins, start = calls | stalls, tree.where(calls, self.newton.x0, order.best)
+        newton = tree.where(begins, self.newton.restarted(newton, start), newton)
+        last_word = jnp.where(begins, stalls, old.last_word)
+        state = RelayState(spectral, newton, begins | old.in_newton & ~lost, waiting, last_word)
+        anew = begins | lost
+        handed = Move(move.norm, move.accepted, move.step, no, no, no, first_status(), anew)
+        return state, tree.where(anew, handed, move)
