@@ -77,6 +77,7 @@ def reference(p):
 
 
 @pytest.mark.parametrize("decades", [0, 5])
+@pytest.mark.slow
 def test_random_problems_in_random_units_match_slsqp(decades):
     successes = 0
     for seed in range(30):
@@ -132,6 +133,7 @@ def test_the_units_of_a_constraint_change_no_status():
         assert 0.95 < sol.violation * (1 + unit) / unit < (1.05 if unit == 1 else 3)
 
 
+@pytest.mark.slow
 def test_the_gradient_at_the_start_sets_no_scale_for_the_end():
     def fun(x):
         return jnp.exp(x[0]) - 2 * x[0] + (x[1] - 3) ** 2
@@ -205,6 +207,7 @@ def test_other_failures_have_their_status():
     assert solve(Problem(lower=np.ones(M), upper=np.zeros(M))).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_isotonic_regression_takes_linear_memory(x64):
     n = 5000
     noisy = np.arange(n) / 5 + np.random.default_rng(0).normal(size=n)
@@ -242,6 +245,7 @@ def test_a_minimizer_finds_the_least_l1_norm(strict):
     assert abs(sol.multipliers[0]["fit"] @ a).max() < 1.001
 
 
+@pytest.mark.slow
 def test_an_objective_that_shrinks_a_volume_to_nothing_does_not_succeed_there():
     """The can of least area is twice as high as its radius."""
 

@@ -64,6 +64,7 @@ def test_a_branch_of_the_objective_stays():
 
 
 @pytest.mark.parametrize("direction", ["gradient", "lbfgs"])
+@pytest.mark.slow
 def test_the_rewritten_iteration_takes_the_same_steps(direction, x64, monkeypatch):
     weights = np.random.default_rng(0).uniform(1, 100, 5000)
 

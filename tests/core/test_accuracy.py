@@ -62,6 +62,7 @@ def solves(shape, rule, dtype, factors, places, distances):
 
 @pytest.mark.parametrize("rule", ["auto", "bbq"])
 @pytest.mark.parametrize("shape", SOLVABLE)
+@pytest.mark.slow
 def test_any_scale_is_solved_and_a_restart_is_short(shape, rule, dtype):
     places = [(1, 1), (0, 1), (1e-6, 1e-6), (1e6, 1e6), (0, 1e-6)]
     for case, solution, error, solve in solves(shape, rule, dtype, [1e-8, 1, 1e8], places, [1]):
@@ -103,6 +104,7 @@ def squared_error(w, features, targets):
 
 @pytest.mark.parametrize("rule", ["auto", "bbq"])
 @pytest.mark.parametrize("span", [(0, 1000), (100, 120), (2000, 2020)])
+@pytest.mark.slow
 def test_a_stiff_slope_does_not_vouch_for_the_intercept(span, rule):
     t = np.linspace(*span, 50)
     targets = 2 * (t - t.mean()) + np.random.default_rng(0).normal(size=50)
@@ -115,6 +117,7 @@ def test_a_stiff_slope_does_not_vouch_for_the_intercept(span, rule):
         np.testing.assert_allclose(solution.x, np.polyfit(t, targets, 1), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_small_variable_does_not_vouch_for_a_large_one():
     def powell(x):
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2
@@ -129,6 +132,7 @@ def test_a_gradient_that_fades_with_distance_is_no_minimum():
 
 
 @pytest.mark.parametrize("offset", [0, 1])
+@pytest.mark.slow
 def test_noisy_sums(offset, dtype):
     data = np.random.default_rng(0).normal(size=(5000, 3))
     data = (data - data.mean(axis=0) + offset).astype(dtype)
@@ -141,6 +145,7 @@ def distances(x, data):
     return jnp.sum((x - data) ** 2)
 
 
+@pytest.mark.slow
 def test_unregularized_softmax_has_a_line_of_solutions(dtype):
     counts = np.array([500, 30, 2, 1], dtype)
     solution = jaxbb.minimize(lambda x: -counts @ jax.nn.log_softmax(x), np.zeros(4, dtype))
@@ -149,6 +154,7 @@ def test_unregularized_softmax_has_a_line_of_solutions(dtype):
 
 
 @pytest.mark.parametrize("at_zero", [False, True])
+@pytest.mark.slow
 def test_long_vectors_and_a_preconditioner(at_zero):
     curvatures = np.geomspace(1, 1e3, 12_000, dtype="float32")
     answer = np.random.default_rng(0).normal(size=12_000).astype("float32") * (not at_zero)
@@ -172,6 +178,7 @@ def weighted(x, curvatures, answer):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.slow
 def test_one_flat_direction_among_many_is_not_overlooked(noise, dtype):
     """A single singular value far below the others gets little of any one displacement."""
     n, gap = 100, {"float32": 1e-3, "float64": 1e-6}[dtype]

@@ -38,6 +38,7 @@ def solve_quadratic(curvatures, fun=quadratic, **options):
 
 
 @pytest.mark.parametrize("lanes", [None, 1, 5, 32])
+@pytest.mark.slow
 def test_each_problem_ends_as_it_does_alone(lanes):
     curvatures = uneven(70)
     options = {"history": True, "max_evals": 60}
@@ -104,6 +105,7 @@ def test_a_batched_rule_setting_reaches_its_own_problem():
     assert_allclose(jax.vmap(third_point)(steps), (1 - steps) ** 2)
 
 
+@pytest.mark.slow
 def test_batched_prox_weights_keys_and_integers():
     def solve(weight, key, index):
         def distance(x):
@@ -122,6 +124,7 @@ def test_batched_prox_weights_keys_and_integers():
     assert_allclose(sol.x, shrunk, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_three_levels_of_vmap_each_with_its_own_data():
     def solve(a, b, c):
         return jaxbb.minimize(
@@ -216,6 +219,7 @@ def test_failed_problems_harm_no_other_forward_or_backward(lanes):
     ],
     ids=["vmap of grad", "jvp of vmap"],
 )
+@pytest.mark.slow
 def test_only_the_failed_problem_has_no_derivative(slopes):
     assert_allclose(jax.jit(slopes)(np.array([1.0, 0, 4])), [-1, np.nan, -1 / 16])
 
@@ -224,6 +228,7 @@ def logarithm(t):
     return jaxbb.minimize(exponential, 0.0, (t,)).x
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_batch():
     t = np.array([1.5, 2, 7])
     hessian = jax.jit(jax.hessian(lambda t: jax.vmap(logarithm)(t).sum()))(t)
@@ -240,6 +245,7 @@ def test_the_linear_solve_of_a_derivative_is_pooled_too(slopes):
     assert not any("while" in name for name in names)
 
 
+@pytest.mark.slow
 def test_a_batch_inside_a_batched_objective():
     def outer(target):
         def miss(x):
@@ -280,6 +286,7 @@ def test_one_bar_for_the_whole_batch(lanes, capsys):
     assert "18/18" in bars[0]
 
 
+@pytest.mark.slow
 def test_a_callback_hears_each_step_once_and_stops_only_its_own_problem():
     heard = []
 
@@ -298,6 +305,7 @@ def test_a_callback_hears_each_step_once_and_stops_only_its_own_problem():
 
 
 @pytest.mark.parametrize("callback", [None, lambda sol: False])
+@pytest.mark.slow
 def test_a_batch_of_minimizers_leaves_finished_problems_alone(callback):
     solver, t = jaxbb.Minimizer(exponential, tol=1e-9, callback=callback), np.array([1.0, 30])
     state = jax.vmap(solver.init)(np.zeros(2), t)

@@ -19,12 +19,14 @@ def log_by_solve(t, fun=exponential, **options):
     return jaxbb.minimize(fun, 0.0, (t,), **options).x
 
 
+@pytest.mark.slow
 def test_closures_and_args_agree_without_jit():
     assert_allclose(jax.grad(lambda t: jaxbb.minimize(lambda x: (x - t**2) ** 2, 0.0).x)(3.0), 6)
     by_args = jax.grad(lambda t: jaxbb.minimize(lambda x, t: (x - t**2) ** 2, 0.0, (t,)).x)
     assert_allclose(by_args(3.0), 6)
 
 
+@pytest.mark.slow
 def test_the_whole_solution_passes_through_both_modes(strict):
     def solve(t):
         sol = jaxbb.minimize(
@@ -60,6 +62,7 @@ def test_higher_orders(modes, x64, strict):
     assert_allclose(jax.jit(function)(2.0), {2: [-0.25, -0.5], 3: [0.25, 0.25]}[len(modes)], 1e-7)
 
 
+@pytest.mark.slow
 def test_any_scale_of_the_cotangent_and_of_the_objective_in_float32():
     @jax.jit
     @jax.grad
@@ -72,6 +75,7 @@ def test_any_scale_of_the_cotangent_and_of_the_objective_in_float32():
         assert_allclose(found, outer * np.array([2, 3]) / 11, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_inside_scan_and_nested_vmap_with_a_warm_start():
     def total(ts):
         def body(x, t):
@@ -111,6 +115,7 @@ def test_the_start_and_the_settings_do_not_move_the_solution():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_complex_variables_and_data(mode, x64, strict):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(5, 2)) + 1j * rng.normal(size=(5, 2)), rng.normal(size=5) + 0j
@@ -127,6 +132,7 @@ def test_complex_variables_and_data(mode, x64, strict):
     assert_allclose(found, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_mixed_precision(x64, strict):
     def total(t):
         def fun(p):
@@ -165,6 +171,7 @@ own_exp.defvjp(lambda x: (own_exp(x),) * 2, lambda y, cotangent: (y * cotangent,
         (jax.hessian, None, -0.25),
     ],
 )
+@pytest.mark.slow
 def test_an_objective_with_a_custom_vjp(mode, bounds, expected):
     def solve(t):
         return log_by_solve(t, lambda x, t: own_exp(x) - own_exp(jnp.log(t)) * x, bounds=bounds)
@@ -180,6 +187,7 @@ def test_the_users_own_gradient_is_what_is_differentiated():
     assert_allclose(jax.jit(hessian)(2.0), -0.25, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_the_objective_of_another(x64):
     sol = jaxbb.minimize(lambda t: (log_by_solve(t) - 1) ** 2, 2.0, tol=1e-7)
     assert sol.success

@@ -82,6 +82,7 @@ def test_first_and_second_derivatives_match_differences(name, x64, strict):
 
 
 @pytest.mark.parametrize("name", ["simplex", "l2_ball", "bounded_l1"])
+@pytest.mark.slow
 def test_float32_agrees_with_differences(name):
     @jax.jit
     def both(data):
@@ -111,6 +112,7 @@ def test_what_the_constraint_fixes_feels_only_the_constraint(make, measure):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_vertices_fixed_variables_and_infinite_bounds(mode):
     def solve(lower, upper, c):
         return jaxbb.minimize(lambda x: c @ x + x[3] ** 2, jnp.zeros(4), bounds=(lower, upper)).x
@@ -121,6 +123,7 @@ def test_vertices_fixed_variables_and_infinite_bounds(mode):
     assert_allclose(found, [np.diag(d) for d in diagonals], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_slight_push_against_a_far_bound_is_no_kink():
     def total(t):
         def fun(x):
@@ -132,6 +135,7 @@ def test_a_slight_push_against_a_far_bound_is_no_kink():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_infinite_curvature_on_an_active_bound(mode):
     def total(t):
         def fun(x):
@@ -142,6 +146,7 @@ def test_infinite_curvature_on_an_active_bound(mode):
     assert_allclose(jax.jit(mode(total))(1.0), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_complex_lasso(x64):
     def solve(weight):
         x = jaxbb.minimize(lambda z: abs(z - (3 + 4j)) ** 2 / 2, 0j, prox=prox.l1(weight)).x
@@ -150,6 +155,7 @@ def test_a_complex_lasso(x64):
     assert_allclose(jax.jit(jax.jacrev(solve))(1.0), [-0.6, -0.8], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_duplicated_features_of_a_lasso_are_a_harmless_flat_direction(x64):
     def prediction(weight):
         sol = jaxbb.minimize(lambda w: (w.sum() - 3) ** 2 / 2, np.zeros(2), prox=prox.l1(weight))

@@ -74,6 +74,7 @@ def assert_stays_on_the_device(text):
     ],
     ids=["alone", "batch", "gradient", "gradient of a batch"],
 )
+@pytest.mark.slow
 def test_a_solver_lowers_for_accelerators(name, transform, shape):
     text = export(transform(SOLVERS[name]), shape)
     assert "stablehlo.while" in text
@@ -98,6 +99,7 @@ def test_the_host_is_called_when_asked(asked):
 
 
 @pytest.mark.parametrize("shape", ["3, 2", "problems, 2"])
+@pytest.mark.slow
 def test_a_batch_exported_for_two_platforms_runs(shape):
     t = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), "float32")
     exported = jax.export.export(jax.jit(jax.vmap(_minimize)), platforms=["cpu", "cuda"])(t)

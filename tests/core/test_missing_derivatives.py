@@ -33,6 +33,7 @@ def test_a_failed_problem_leaves_the_others_alone(derivative):
     assert_allclose(found, [-1, NAN, -1 / 16, NAN], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_is_spoilt_only_by_failures_that_are_used():
     def total(shared, a, masked):
         sol = jax.vmap(jax.vmap(lambda a: parabola(a, shared**2)))(a)
@@ -88,6 +89,7 @@ def test_an_unfinished_solve_and_an_exhausted_linear_budget(mode, x64):
 
 
 @MODES
+@pytest.mark.slow
 def test_a_flat_direction_that_matters(mode):
     """At t = 0 every x[1] is a solution, and at any other t none is."""
 
@@ -133,6 +135,7 @@ def test_a_solve_that_ends_at_the_precision_limit_counts_only_near_a_solution():
     ],
     ids=lambda v: type(v).__name__,
 )
+@pytest.mark.slow
 def test_an_exact_kink_has_a_value_but_no_point_to_differentiate(term, kink, sides):
     def solve(t):
         target = jnp.array([t, -5.0 * isinstance(term, prox.box | prox.projection)])
@@ -147,6 +150,7 @@ def test_an_exact_kink_has_a_value_but_no_point_to_differentiate(term, kink, sid
     assert_allclose(found[:, 1], ts - x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_kink_that_nothing_moves_is_harmless():
     def solve(t):
         return jaxbb.minimize(lambda x: (x[0] - t) ** 2, jnp.zeros(2), bounds=(0, None)).x

@@ -29,6 +29,7 @@ def squared_error(x, curve, units, y):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_random_fits_in_random_units(dtype):
     rng, outcomes = np.random.default_rng(0), []
     solve = jax.jit(lambda x0, *args: jaxbb.minimize(squared_error, x0, args))
@@ -52,6 +53,7 @@ def test_random_fits_in_random_units(dtype):
     assert np.mean(outcomes) >= {"float32": 0.95, "float64": 1}[dtype]
 
 
+@pytest.mark.slow
 def test_decays_of_any_duration_and_a_slow_rise():
     def misfit(p, t, y, rising):
         curve = jnp.where(rising, 1 - jnp.exp(-t * p[1]), jnp.exp(-t / p[1]))
@@ -69,6 +71,7 @@ def test_decays_of_any_duration_and_a_slow_rise():
         np.testing.assert_allclose(sol.x, truth, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_faint_and_narrow_lines():
     def line(p, t):
         return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
@@ -87,6 +90,7 @@ def test_faint_and_narrow_lines():
         np.testing.assert_allclose(sol.x, truth, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_weibull_lifetimes_with_inactive_bounds():
     lifetimes = 1e4 * np.random.default_rng(0).weibull(1.7, 200)
 
@@ -103,6 +107,7 @@ def test_weibull_lifetimes_with_inactive_bounds():
 
 
 @pytest.mark.parametrize("unknowns", [10, 100])
+@pytest.mark.slow
 def test_a_start_at_zero_finds_the_units_of_the_columns(unknowns):
     rng = np.random.default_rng(0)
     features, y = rng.normal(size=(400, unknowns)), rng.normal(size=400)
@@ -119,6 +124,7 @@ def test_a_start_at_zero_finds_the_units_of_the_columns(unknowns):
 
 
 @pytest.mark.parametrize(("unknowns", "term"), [(5000, "none"), (200, "l1"), (200, "bounds")])
+@pytest.mark.slow
 def test_many_variables_and_separable_terms_ignore_units(unknowns, term):
     rng = np.random.default_rng(0)
     centre, weights = rng.normal(size=unknowns), rng.uniform(1, 10, unknowns)
@@ -194,6 +200,7 @@ def solve_flat(index):
 
 
 @pytest.mark.parametrize("name", FLAT)
+@pytest.mark.slow
 def test_a_plateau_is_told_from_a_set_of_minimizers(name):
     sol = solve_flat(list(FLAT).index(name))
     assert sol.status == (Status.PLATEAU if name in PLATEAUS else Status.CONVERGED), sol
@@ -201,6 +208,7 @@ def test_a_plateau_is_told_from_a_set_of_minimizers(name):
 
 
 @pytest.mark.parametrize(("family", "least"), [("clusters", 0.95), ("rayleigh_quotients", 0.8)])
+@pytest.mark.slow
 def test_symmetries_are_no_plateau(family, least):
     """Against the published minimum of 13 Lennard-Jones atoms, and LAPACK's eigenvalue."""
     runs = list(FAMILIES[family](np.random.default_rng(2), np.dtype("float32")))
@@ -208,6 +216,7 @@ def test_symmetries_are_no_plateau(family, least):
     assert np.mean([sol.success for _, sol, _ in runs]) >= least
 
 
+@pytest.mark.slow
 def test_many_separable_features():
     features = np.float32(np.random.default_rng(0).normal(size=(60, 100)))
     sol = jaxbb.minimize(logistic, np.zeros(100, "float32"), (features, NOISY))
@@ -215,6 +224,7 @@ def test_many_separable_features():
 
 
 @pytest.mark.parametrize("unknowns", [3, 80])
+@pytest.mark.slow
 def test_separable_classes_and_levels_are_never_a_success(unknowns):
     def cancelling(w, features, sides):
         return jnp.sum(jnp.logaddexp(0, features @ w) - (sides > 0) * (features @ w))
@@ -237,6 +247,7 @@ def test_separable_classes_and_levels_are_never_a_success(unknowns):
     assert Status.CONVERGED not in statuses and statuses.count(Status.PLATEAU) >= 24
 
 
+@pytest.mark.slow
 def test_a_saddle_on_the_way_is_left():
     sol = jaxbb.minimize(
         lambda x: x[0] ** 2 / 2 + x[1] ** 4 / 4 - x[1] ** 2 / 2, np.float32([1, 0])
@@ -246,6 +257,7 @@ def test_a_saddle_on_the_way_is_left():
 
 
 @pytest.mark.parametrize("xtol", [None, 1e-3])
+@pytest.mark.slow
 def test_a_nudge_into_the_next_basin_is_no_failure(xtol):
     """A frequency fitted over many cycles has local minima a fraction of a percent apart."""
     t = np.linspace(0, 1, 2000, dtype="float32")
@@ -262,6 +274,7 @@ def test_a_nudge_into_the_next_basin_is_no_failure(xtol):
     assert right[np.asarray(sol.success)].all() and sol.success.mean() >= 0.9, sol
 
 
+@pytest.mark.slow
 def test_phases_that_lock_at_any_common_angle():
     """Kuramoto's energy, whose least value is minus the square of the total weight."""
     rng = np.random.default_rng(0)
@@ -275,6 +288,7 @@ def test_phases_that_lock_at_any_common_angle():
     assert sol.success.mean() >= 0.95, sol
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_small_by_chance_does_not_turn_a_start_into_zero():
     def fun(x, units):
         a, b = x * units
@@ -288,6 +302,7 @@ def test_a_gradient_that_is_small_by_chance_does_not_turn_a_start_into_zero():
         np.testing.assert_allclose(sol.x * units, answer, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_circle_of_minimizers_that_bends_gently_is_no_plateau():
     """Phase retrieval, whose signal is known but for a common phase."""
 
@@ -303,6 +318,7 @@ def test_a_circle_of_minimizers_that_bends_gently_is_no_plateau():
     assert successes >= 97
 
 
+@pytest.mark.slow
 def test_a_search_that_passes_a_point_in_a_narrow_valley_does_not_confirm_it():
     """Meyer's thermistor curve, whose condition float32 barely resolves."""
     t, truth = np.arange(50.0, 130, 5), np.array([0.0056, 6181, 345.2])

@@ -33,6 +33,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
+@pytest.mark.slow
 def test_the_error_is_within_xtol_and_a_loose_one_is_cheaper(solve, x64):
     xtols = np.array([1e-3, 1e-6, 1e-11])
     sol = jax.lax.map(lambda xtol: solve(xtol=xtol), xtols)
@@ -50,6 +51,7 @@ def test_it_excludes_tol(solve):
         solve(xtol=0)
 
 
+@pytest.mark.slow
 def test_a_noisy_objective_succeeds_with_an_xtol_that_its_noise_allows(x64):
     """As through an adaptive integrator, whose value and gradient jump by its tolerance."""
 
@@ -70,6 +72,7 @@ def test_a_noisy_objective_succeeds_with_an_xtol_that_its_noise_allows(x64):
     assert np.median(loose.num_evals) < 40 and default.num_evals.max() < 1000
 
 
+@pytest.mark.slow
 def test_noise_far_above_rounding_ends_a_solve_early():
     """The marginal likelihood of a Gaussian process, whose kernel float32 barely factors."""
 
@@ -98,6 +101,7 @@ def test_plain_steps_do_not_crawl_where_rounding_fills_their_pairs(x64):
     np.testing.assert_allclose(sol.x / ANSWER, 1, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_in_scipy():
     def solve(**options):
         method = {"method": jaxbb.scipy_method, "jac": scipy.optimize.rosen_der}

@@ -24,6 +24,7 @@ def coordinate_descent(a, b, l1, l2):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float32", 2e-2), ("float64", 1e-5)])
+@pytest.mark.slow
 def test_the_unscaled_diabetes_data(dtype, error, x64):
     a, b = datasets.load_diabetes(return_X_y=True, scaled=False)
     for weights in [(1.0, 0.0), (0.1, 0.0), (10.0, 0.0), (0.5, 0.5)]:
@@ -41,6 +42,7 @@ def correlated(seed, rows=120, columns=60):
     return a, a @ (rng.normal(size=columns) * (rng.random(columns) < 0.3)) + rng.normal(size=rows)
 
 
+@pytest.mark.slow
 def test_columns_in_any_units(x64):
     for seed in range(8):
         a, b = correlated(seed)

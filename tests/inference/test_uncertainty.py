@@ -55,6 +55,7 @@ def simulated():
     return t, y, sigma, *jax.jit(jax.vmap(fit))(t, y, sigma, (lower, upper))
 
 
+@pytest.mark.slow
 def test_weighted_fits_with_gaps_have_the_covariance_of_curve_fit():
     t, y, sigma, sol, found = simulated()
     covariance = np.asarray(found.covariance)
@@ -83,6 +84,7 @@ def test_critical_values_are_students():
 
 
 @pytest.mark.parametrize("likelihood", [False, True])
+@pytest.mark.slow
 def test_what_is_undetermined_is_infinite_and_no_minimum_is_nan(likelihood):
     variance = np.sum((X @ [SLOPE, OFFSET] - LINE) ** 2) / 14
 

@@ -77,6 +77,7 @@ def ending(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_fit_ends_as_it_should(name):
     sol, expected = ending(name), CASES[name][2]
     assert np.isfinite(sol.x).all()
@@ -108,6 +109,7 @@ def test_an_exact_fit_with_unknowns_to_spare_succeeds(shape, draws):
 
 
 @pytest.mark.parametrize("n", [14, 140], ids=["dense", "matrix-free"])
+@pytest.mark.slow
 def test_a_tail_is_a_plateau_in_any_basis(n):
     rng = np.random.default_rng(0)
     for rows, noise in (3, 0.1), (20, 0), (200, 0.1):
@@ -121,6 +123,7 @@ def test_a_tail_is_a_plateau_in_any_basis(n):
                 assert sol.status == (Status.CONVERGED if level < 1 else Status.PLATEAU), sol
 
 
+@pytest.mark.slow
 def test_a_time_constant_that_drifts_while_its_amplitude_falls_to_a_bound_is_no_tail():
     def fit(y):
         start, bounds = jnp.array([abs(y[0]), 2]), (np.array([0, 0.1]), np.array([np.inf, 40]))
@@ -133,6 +136,7 @@ def test_a_time_constant_that_drifts_while_its_amplitude_falls_to_a_bound_is_no_
     assert (minimal & (sol.x[:, 1] > 3)).sum() > 10 and sol.success[minimal].all()
 
 
+@pytest.mark.slow
 def test_a_tail_is_a_plateau_beside_many_variables_on_bounds():
     limit = np.repeat([np.inf, 0.04], 70)
 

@@ -53,6 +53,7 @@ def batch():
     return ys, units, lower, *jax.device_get(fit_in_units(ys, units, weights, lower))
 
 
+@pytest.mark.slow
 def test_float32_fits_in_any_units_match_scipy_beside_spoilt_ones():
     ys, units, lower, sol, _ = batch()
     expected = np.array([by_scipy(ys[i], bounds=(lower[i], np.inf)).x for i in range(20)])
@@ -92,6 +93,7 @@ def test_each_loss_has_the_value_and_gradient_of_scipys(name):
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
+@pytest.mark.slow
 def test_a_robust_bounded_fit_and_its_derivatives_match_scipy(matrix_free, x64):
     y = curves(1)[0] + 2.0 * (np.arange(len(T)) % 7 == 3)
 
@@ -123,6 +125,7 @@ def test_a_robust_bounded_fit_and_its_derivatives_match_scipy(matrix_free, x64):
     np.testing.assert_allclose(reverse, expected.sum(axis=0), atol=5e-4)
 
 
+@pytest.mark.slow
 def test_many_unknowns_in_any_units_need_no_jacobian():
     rng, n = np.random.default_rng(0), 300
     units, y = 10 ** rng.uniform(-6, 6, n), rng.normal(size=n)
@@ -133,6 +136,7 @@ def test_many_unknowns_in_any_units_need_no_jacobian():
     np.testing.assert_allclose(sol.x * units, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_pytrees_of_complex_and_half_precision_leaves_with_reports(half, strict):
     def residuals(x):
         return {"z": x["z"] ** 2 - (3 + 4j), "h": [x["h"] - 2]}

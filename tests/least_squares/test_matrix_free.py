@@ -17,6 +17,7 @@ def regress(a, y):
     return jaxbb.least_squares(lambda x: a @ x - y, jnp.zeros(a.shape[1], a.dtype))
 
 
+@pytest.mark.slow
 def test_nearly_equal_columns_are_told_apart(x64):
     rng = np.random.default_rng(0)
     for gap in 1e-4, 1e-6, 1e-8, 1e-10:
@@ -29,6 +30,7 @@ def test_nearly_equal_columns_are_told_apart(x64):
             assert np.abs(sol.x * units - expected).max() < 1e-3 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_a_redundant_float32_fit_ends_without_drifting():
     rng = np.random.default_rng(0)
     for _ in range(5):
@@ -40,6 +42,7 @@ def test_a_redundant_float32_fit_ends_without_drifting():
         assert np.abs(sol.x).max() < 3 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_terms_that_start_alike_leave_their_saddle():
     t = np.linspace(0, 5, 16)
 
@@ -59,6 +62,7 @@ def test_terms_that_cancel_beyond_float32_are_no_success():
 
 
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_a_long_fit_whose_products_are_sums_of_padded_arrays(double):
     rng = np.random.default_rng(0)
     n = 50_000
@@ -80,6 +84,7 @@ def test_a_long_fit_whose_products_are_sums_of_padded_arrays(double):
     np.testing.assert_allclose(sol.x, expected, atol=1e-7 if double else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_peak_that_starts_beside_the_data_is_not_flung_away(x64):
     t, rng = np.linspace(0, 5, 40), np.random.default_rng(0)
 

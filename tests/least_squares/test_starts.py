@@ -9,6 +9,7 @@ import jaxbb
 from jaxbb import Status
 
 
+@pytest.mark.slow
 def test_a_late_logistic_curve_is_found_from_ones():
     t = np.arange(30.0)
     clean = 1.3 / (1 + np.exp(33 - 1.5 * t))

@@ -35,6 +35,7 @@ def by_svd(x):
 
 
 @pytest.mark.parametrize("term, count", [(prox.stiefel(), 4), (prox.projection(by_svd), 4)])
+@pytest.mark.slow
 def test_a_shift_changes_nothing(term, count, x64):
     matrices = np.array([L, L + 10 * np.eye(N), L - 100 * np.eye(N), -L])
     solve = jax.jit(lambda a: jaxbb.minimize(energy, START[:, :count], (a,), prox=term, tol=1e-7))

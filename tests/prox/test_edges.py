@@ -11,6 +11,7 @@ import jaxbb
 from jaxbb import Status, prox
 
 
+@pytest.mark.slow
 def test_the_answer_is_not_the_clipped_free_one():
     sol = jaxbb.minimize(
         lambda p: p[0] ** 2 + p[0] * p[1] + p[1] ** 2 - 3 * p[1],
@@ -39,6 +40,7 @@ def test_nothing_is_evaluated_outside_the_bounds(tol):
     assert min(seen) == 0 and max(seen) == 4
 
 
+@pytest.mark.slow
 def test_nothing_is_evaluated_outside_the_simplex():
     seen = []
 
@@ -54,6 +56,7 @@ def test_nothing_is_evaluated_outside_the_simplex():
     assert_allclose(np.sum(seen, 1), 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_start_at_a_solution_with_a_flat_variable_stays():
     sol = jaxbb.minimize(lambda p: 5 * p[1], np.array([2.0, 0.0]), bounds=(0, 3))
     assert sol.success and sol.num_evals == 1
@@ -70,6 +73,7 @@ def test_a_start_at_a_solution_with_a_flat_variable_stays():
         (prox.l1, [0, 0, 0]),
     ],
 )
+@pytest.mark.slow
 def test_linear_objectives_end_at_the_edge(term, expected):
     @jax.jit
     def solve(c):
@@ -82,6 +86,7 @@ def test_linear_objectives_end_at_the_edge(term, expected):
         assert_allclose(sol.x, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_entropy_whose_slope_is_infinite_on_the_edge(x64):
     costs = np.array([0.0, 1.0, 2.0, 5.0])
     sol = jaxbb.minimize(
@@ -91,6 +96,7 @@ def test_entropy_whose_slope_is_infinite_on_the_edge(x64):
     assert_allclose(sol.x, jax.nn.softmax(-costs), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_free_and_crossed_bounds_in_one_batch():
     lower = jnp.array([1.0, -np.inf, 5.0, 2.0, np.nan, np.inf])
     upper = jnp.array([1.0, np.inf, np.inf, 1.0, 1.0, np.inf])
@@ -103,6 +109,7 @@ def test_fixed_free_and_crossed_bounds_in_one_batch():
 
 
 @pytest.mark.parametrize("make", [prox.l1, prox.group_l1, prox.simplex, prox.l2_ball])
+@pytest.mark.slow
 def test_a_traced_setting_that_is_negative_or_nan_is_infeasible(make):
     solve = jax.jit(lambda w: jaxbb.minimize(lambda x: x @ x, jnp.ones(2), prox=make(w)).status)
     statuses = [solve(w) for w in (0.0, 1.0, -1.0, np.nan)]
@@ -163,6 +170,7 @@ def test_order_needs_real_variables(term):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_a_set_of_minimizers_may_end_at_a_bound(dtype):
     """Equal columns with weights of one sign. SciPy's active-set method gives the least value."""
     rng = np.random.default_rng(0)

@@ -37,6 +37,7 @@ def test_groups_beside_a_bounded_intercept(options):
     np.testing.assert_allclose(solution.x["w"][0], 0.9 * TARGET[0], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_terms_on_parts_have_derivatives():
     def solve(weight):
         terms = {"w": prox.elastic_net(weight, l2_ratio=2.0), "b": None}

@@ -123,21 +123,25 @@ def check_all(name, dtype, scales, atol, **options):
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_float64_at_any_scale(name, x64, strict):
     check_all(name, np.float64, [1, 1e-12, 1e12, 1e-80, 1e80], 1e-7)
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_float32_at_any_scale(name):
     check_all(name, np.float32, [1, 1e-8, 1e8, 1e-15, 1e15], 1e-3)
 
 
 @pytest.mark.parametrize("name", ["bounds", "simplex", "l1_ball", "l2_ball", "l1", "group_l1"])
+@pytest.mark.slow
 def test_a_given_tolerance_and_a_huge_first_step(name, x64):
     check_all(name, np.float64, [1], 1e-8, tol=1e-11, initial_step=1e30)
 
 
 @pytest.mark.parametrize("name", ["bounds", "elastic_net", "bounded_l1"])
+@pytest.mark.slow
 def test_a_diagonal_preconditioner_leaves_the_answer_alone(name, x64):
     check_all(name, np.float64, [1, 1e9], 1e-7, precondition=np.logspace(0, 1.4, N))
 
@@ -164,6 +168,7 @@ def test_group_l1_is_the_multi_task_lasso_and_adds_to_the_value(x64):
     assert_allclose(sol.value, np.sum((a @ expected - b) ** 2) / 40 + penalty, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_intercept_is_left_unpenalized_in_a_mixed_pytree(x64, strict):
     expected = Lasso(0.05, tol=1e-14).fit(A[0], B[0] + 5)
     sol = jaxbb.minimize(
@@ -185,6 +190,7 @@ def test_an_intercept_is_left_unpenalized_in_a_mixed_pytree(x64, strict):
         (prox.l2_ball(1.0), np.array([3 + 4j, 0.5j]) / 25.25**0.5),
     ],
 )
+@pytest.mark.slow
 def test_complex_variables_shrink_in_modulus(term, expected):
     target = jnp.array([3 + 4j, 0.5j])
     sol = jaxbb.minimize(lambda z: jnp.sum(abs(z - target) ** 2) / 2, 0 * target, prox=term)
@@ -192,6 +198,7 @@ def test_complex_variables_shrink_in_modulus(term, expected):
     assert_allclose(sol.x, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_long_vectors_reach_the_optimality_that_they_report(x64):
     target, weights = np.random.default_rng(1).normal(size=5000), np.linspace(1, 50, 5000)
     sol = jaxbb.minimize(
@@ -202,6 +209,7 @@ def test_long_vectors_reach_the_optimality_that_they_report(x64):
     assert_allclose(sol.optimality, abs(np.clip(sol.x - sol.grad, -1, 1) - sol.x).max(), atol=1e-15)
 
 
+@pytest.mark.slow
 def test_minimizer_takes_the_same_steps(x64):
     options = {"prox": prox.l1(0.05), "bounds": (0, None), "tol": 1e-10}
     solver = jaxbb.Minimizer(misfit, **options)

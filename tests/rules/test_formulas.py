@@ -139,6 +139,7 @@ NAMES = [type(rule).__name__ for rule, _ in FORMULAS]
 
 
 @pytest.mark.parametrize(("rule", "formula"), FORMULAS, ids=NAMES)
+@pytest.mark.slow
 def test_steps_follow_the_formula(rule, formula):
     first = FIRST_STEP if type(rule).__name__ in SECANT_RULES else None
     expected = Run(formula, first).t
@@ -161,6 +162,7 @@ def test_long_vectors_take_the_same_steps():
 
 
 @pytest.mark.parametrize("rule", ["bbq", "mbb", "lmsd", "dai_yuan"])
+@pytest.mark.slow
 def test_a_preconditioner_is_a_change_of_variables(rule):
     root, options = np.linspace(1.5, 0.5, 8), {"count": 12, "initial_step": FIRST_STEP}
     expected = steps_taken(rule, lambda z: objective(root * z), START / root, **options)

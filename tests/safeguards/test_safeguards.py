@@ -96,6 +96,7 @@ def test_the_adaptive_cap_is_a_fraction_of_the_least_of_three_bb_steps():
 
 
 @pytest.mark.parametrize("safeguard", ["none", "stabilize", safeguards.stabilize(0.3)])
+@pytest.mark.slow
 def test_given_a_first_step_the_iterates_ignore_the_values(safeguard):
     def fun(x, truth):
         value, grad = jax.value_and_grad(rosenbrock)(x)
@@ -187,6 +188,7 @@ def test_classical_steps_meet_their_decrease_bounds(rule, safeguard, w):
         assert np.all((drops >= 0.3 * slopes)[:-1] & (drops <= 0.6 * slopes)[:-1])
 
 
+@pytest.mark.slow
 def test_float_settings_can_be_swept_by_vmap():
     def solve(gamma, cap):
         options = {"rule": rules.mbb(gamma), "safeguard": safeguards.stabilize(cap)}

@@ -15,6 +15,7 @@ def shifted_log(x, t):
     return x - jnp.log(x - t)
 
 
+@pytest.mark.slow
 def test_debug_nans_raises_only_on_the_users_nans():
     def solve(t):
         return jaxbb.minimize(shifted_log, 3.0, (t,), history=True, max_evals=50, **PLAIN)
@@ -27,6 +28,7 @@ def test_debug_nans_raises_only_on_the_users_nans():
             solve(4.0)
 
 
+@pytest.mark.slow
 def test_without_jit_the_function_sees_only_concrete_values():
     points = []
 

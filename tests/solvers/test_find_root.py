@@ -30,6 +30,7 @@ COUPLED_ROOT = scipy.optimize.fsolve(
 
 
 @pytest.mark.parametrize("n", [100, 144])  # with and without Newton's method to fall back on
+@pytest.mark.slow
 def test_standard_problems_from_starts_moved_by_rounding(n, x64):
     names = ["broyden_banded", "rosenbrock", "powell_singular", "singular", "bratu_2d"]
     made = [PROBLEMS[name](jnp, n) for name in names]
@@ -72,6 +73,7 @@ def test_nonsymmetric_systems_on_which_plain_steps_fail(x64):
     assert_allclose(sol.x, np.linalg.inv(a).sum(axis=2), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_acceleration_is_exact_on_five_unknowns(x64):
     a = RANDOM.normal(size=(5, 5)) + 4 * np.eye(5)
     sol = jaxbb.find_root(linear, np.zeros(5), (a, np.ones(5)), tol=1e-10, initial_step=0.01)
@@ -79,6 +81,7 @@ def test_the_acceleration_is_exact_on_five_unknowns(x64):
 
 
 @both_precisions
+@pytest.mark.slow
 def test_the_default_test_holds_at_any_scale(double):
     sizes = [1, 1e-8, 1e8, 1e-25, -1e25]
     cases = [([size, size], 1) for size in sizes] + [([1, 1e-2], 1), ([1, 1], 1e6), ([1, 1], 1e-6)]
@@ -148,6 +151,7 @@ def bent(z, xp):
 
 
 @pytest.mark.parametrize("double, n, count", [(False, 4, 40), (True, 4, 40), (False, 130, 4)])
+@pytest.mark.slow
 def test_success_is_earned_in_any_units_at_any_condition(double, n, count):
     """Roots are known in float64, and the data are rounded, as a user's would be."""
 
@@ -174,6 +178,7 @@ def test_success_is_earned_in_any_units_at_any_condition(double, n, count):
         assert condition > 3 or costs[1] <= (1.3 * costs[0] + 2 if n < 100 else 4 * costs[0])
 
 
+@pytest.mark.slow
 def test_an_arm_reaches_the_targets_within_its_length_and_no_others():
     def hand(angles, links, xp=jnp):
         headings = xp.cumsum(angles, axis=-1)
@@ -193,6 +198,7 @@ def test_an_arm_reaches_the_targets_within_its_length_and_no_others():
     assert_allclose(hand(sol.x, links, np)[found], targets[found], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_root_among_many_close_ones_is_confirmed():
     """The nudge is longer than the period, and so leads to another root."""
     orders = np.arange(20, 300)
@@ -201,6 +207,7 @@ def test_a_root_among_many_close_ones_is_confirmed():
     assert_allclose(np.cos(np.float64(sol.x)), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tail_that_underflows_is_no_root():
     def solve(x0, centre):
         return jaxbb.find_root(lambda x: jnp.exp(-((x - centre) ** 2)), x0)
@@ -210,6 +217,7 @@ def test_a_tail_that_underflows_is_no_root():
     assert (sol.status == Status.PLATEAU).all()
 
 
+@pytest.mark.slow
 def test_a_tiny_root_of_a_long_system_is_not_taken_for_zero():
     random, n = np.random.default_rng(0), 140
     a, root = np.eye(n) + random.normal(size=(n, n)) / 36, random.uniform(0.5, 2, n)
@@ -219,6 +227,7 @@ def test_a_tiny_root_of_a_long_system_is_not_taken_for_zero():
         assert_allclose(sol.x, size * root, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_line_of_roots_in_a_function_without_derivatives(x64):
     chain = np.random.default_rng(0).dirichlet(np.ones(5), 5).T
 
@@ -239,6 +248,7 @@ def test_a_tolerance_below_round_off_ends_soon():
     assert_allclose(sol.x**2, np.arange(2, 9), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_returns_its_best_point_with_its_aux(x64):
     def fun(x):
         return x**2 + 1 + jnp.sin(5 * x) / 2, {"double": 2 * x}
@@ -250,6 +260,7 @@ def test_a_failed_solve_returns_its_best_point_with_its_aux(x64):
     assert sol.history.step[:2].tolist() == [0, 0.125]
 
 
+@pytest.mark.slow
 def test_callback_and_progress(capsys):
     seen = []
 
@@ -264,6 +275,7 @@ def test_callback_and_progress(capsys):
     assert f"{sol.num_evals} evals" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_mixed_pytree_is_traced_once_a_call_and_appears_once(x64, strict):
     calls = []
 
@@ -279,17 +291,20 @@ def test_a_mixed_pytree_is_traced_once_a_call_and_appears_once(x64, strict):
     assert jax.jit(lambda: jaxbb.find_root(fun, x0, (1.1,))).lower().as_text().count("cbrt") == 1
 
 
+@pytest.mark.slow
 def test_half_precision(half):
     sol = jaxbb.find_root(lambda x: x * x - 2, jnp.ones(2, half))
     assert sol.success and sol.x.dtype == half
     assert_allclose(sol.x.astype("float32"), 2**0.5, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_list_of_ints_as_the_start():
     assert_allclose(jaxbb.find_root(lambda x: x * x - 4, [1, 3]).x, 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
+@pytest.mark.slow
 def test_derivatives_of_a_nonsymmetric_system(phase, x64):
     a, b = phase * (RANDOM.normal(size=(6, 6)) + 5 * np.eye(6)), phase * RANDOM.normal(size=6)
 
@@ -306,6 +321,7 @@ def test_derivatives_of_a_nonsymmetric_system(phase, x64):
     jax.tree.map(functools.partial(assert_allclose, atol=1e-7), found, expected)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_aux(x64):
     def outputs(t):
         sol = jaxbb.find_root(lambda x: (jnp.exp(x) - t, t * x), 0.0, has_aux=True)
@@ -316,6 +332,7 @@ def test_second_derivatives_and_aux(x64):
         assert_allclose(hessian(t), [-1 / t**2, 1 / t, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_only_lanes_with_a_regular_root_have_derivatives():
     def root(t):
         return jaxbb.find_root(lambda x: x**2 - t, jnp.abs(t), max_evals=100).x
@@ -324,6 +341,7 @@ def test_only_lanes_with_a_regular_root_have_derivatives():
     assert_allclose(slopes, [1 / 4, np.nan, np.nan, 1 / 6], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_function_with_only_a_reverse_rule():
     cube = jax.custom_vjp(lambda x: x**3)
     cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))

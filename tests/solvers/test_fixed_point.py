@@ -19,6 +19,7 @@ def iterate(step, x, tol):
     raise AssertionError("Plain iteration did not converge.")
 
 
+@pytest.mark.slow
 def test_em_reaches_the_limit_of_plain_iteration_in_a_fifth_of_its_steps(x64):
     step, _ = MAPS["poisson_mixture"](np, 0)
     starts = np.array([MAPS["poisson_mixture"](np, seed)[1] for seed in range(12)])
@@ -124,6 +125,7 @@ def test_a_chain_keeps_its_total_and_a_variable_of_pure_round_off_does_no_harm()
     assert_allclose([*sol.x["p"], sol.aux], [*stationary, stationary[0]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_of_a_complex_layer(x64, strict):
     random = np.random.default_rng(3)
     w, b = random.normal(size=(4, 4)) * (0.2 + 0.1j), random.normal(size=4) + 1j
@@ -147,6 +149,7 @@ def test_bad_input_names_its_cure(fun, options, message):
         jaxbb.fixed_point(fun, np.ones(3), **options)
 
 
+@pytest.mark.slow
 def test_sinkhorns_dual_value_has_the_gradient_of_the_unrolled_iteration():
     def dual(points, solve):
         cost = (points[:, None] - jnp.linspace(-1, 2, 7)) ** 2

@@ -65,6 +65,7 @@ def test_steps_refuse_derivatives():
         jax.eval_shape(jax.grad(lambda t: SOLVER.result(SOLVER.init(START, t)).value), TARGET)
 
 
+@pytest.mark.slow
 def test_a_state_copied_to_the_host_goes_on_bit_for_bit():
     state = SOLVER.step(SOLVER.step(SOLVER.init(START, TARGET), TARGET), TARGET)
     copy = jax.tree.map(np.array, state)

@@ -106,6 +106,7 @@ def test_a_field_by_the_name_that_another_library_gives_it():
             getattr(solution, name)
 
 
+@pytest.mark.slow
 def test_unpacking_a_solution_names_its_fields():
     with pytest.raises(TypeError, match=r"sol\.x"):
         _params, _state = jaxbb.minimize(bowl, X)

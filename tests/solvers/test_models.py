@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbb
 
@@ -22,6 +23,7 @@ def network():
     return eqx.nn.Sequential([layer, eqx.nn.Dropout(0.25, inference=True), count])
 
 
+@pytest.mark.slow
 def test_an_equinox_model_is_fitted_within_bounds_and_comes_back_whole():
     model, seen = network(), []
     upper = jax.tree.map(lambda leaf: 2.5 if eqx.is_array(leaf) else leaf, model)

@@ -25,6 +25,7 @@ def traced(solve, *args, **options):
     return jax.eval_shape(lambda: solve(*args, **options))
 
 
+@pytest.mark.slow
 def test_long_integers_are_the_quantities_that_they_stand_for():
     def far(x):
         return jnp.sum((x - 2e9) ** 2)
@@ -43,6 +44,7 @@ def test_long_integers_are_the_quantities_that_they_stand_for():
     assert_allclose(optax.apply_updates(params, updates), LONG)
 
 
+@pytest.mark.slow
 def test_any_kind_of_matrix_gives_the_same_solution():
     a = 5 * 10**9 * np.eye(2, dtype=int)
     for matrix in a, a.tolist(), pd.DataFrame(a), np.ma.array(a), scipy.sparse.csr_array(a):
@@ -185,6 +187,7 @@ def test_an_option_that_needs_absurd_memory_is_refused_while_tracing():
         assert "limit is 8 GiB" in str(caught.value)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_dense_fit_takes_the_memory_of_a_few_jacobians():
     def total(features, y):
         return jaxbb.least_squares(lambda x: jnp.tanh(features @ x) - y, jnp.zeros(100)).x.sum()

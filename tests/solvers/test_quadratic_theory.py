@@ -87,6 +87,7 @@ def test_lmsd_inverts_the_ritz_values_of_its_back_gradients():
 
 
 @pytest.mark.parametrize("rule", ["alternate_minimization", "dai_yuan"])
+@pytest.mark.slow
 def test_minimize_takes_the_same_steps_through_its_hessian(rule):
     spectrum, x0 = np.geomspace(1, 30, 6), np.linspace(1, 2, 6)
     sol = jaxbb.minimize(

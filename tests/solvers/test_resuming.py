@@ -18,6 +18,7 @@ class Problem:
         return jnp.sum(jnp.exp(x) - (target + self.shift) * x)
 
 
+@pytest.mark.slow
 def test_a_solve_in_parts_takes_the_steps_of_one_solve():
     loss = Problem().loss
     whole = jaxbb.minimize(loss, X0, (FIRST,), keep_state=True)

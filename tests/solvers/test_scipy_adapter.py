@@ -32,6 +32,7 @@ class Recorded:
 
 
 @pytest.mark.parametrize("jac", [optimize.rosen_der, True, None, "2-point"])
+@pytest.mark.slow
 def test_each_form_of_jac_gives_a_true_result_in_float64(jac):
     both = Recorded(lambda x: (optimize.rosen(x), optimize.rosen_der(x)))
     fun = both if jac is True else Recorded()
@@ -64,6 +65,7 @@ def test_args_and_a_function_that_spoils_its_input():
         (optimize.Bounds([0, 0.4, 0], [2, 0.4, 1e-7]), [0, 0.4, 0], [2, 0.4, 1e-7]),
     ],
 )
+@pytest.mark.slow
 def test_bounds_agree_with_lbfgsb_and_are_never_left(bounds, lower, upper, jac):
     fun = Recorded()
     result = solve(fun, jac=jac, bounds=bounds)
@@ -82,6 +84,7 @@ def test_differences_are_of_second_order_beside_bounds_too():
 
 
 @pytest.mark.parametrize(("scale", "start"), [(2e-6, 5), (2e-6, 5e5), (3e-4, 0.1), (1e-12, 3)])
+@pytest.mark.slow
 def test_differences_suit_a_small_variable(scale, start):
     fun = Recorded(lambda x: x[0] / scale - np.log(x[0] / scale))
     result = solve(fun, [start * scale], bounds=[(5e-4 * scale, None)])
@@ -101,6 +104,7 @@ def test_maxiter_is_not_capped_by_the_default_budget(monkeypatch):
     assert solve(jac=optimize.rosen_der, options={"maxiter": 9}).nit == 9
 
 
+@pytest.mark.slow
 def test_each_form_of_constraint_agrees_with_slsqp():
     a = np.array([[1.0, 2.0, 0.0], [0.0, 1.0, -1.0]])
     constraints = [
@@ -183,6 +187,7 @@ def test_new_problems_of_one_shape_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_basinhopping_finds_the_global_minimum():
     def fun(x):
         return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]

@@ -43,6 +43,7 @@ def assert_describes_its_point(sol, a, b):
 
 
 @pytest.mark.parametrize("rule", [*sorted(RULES), jaxbb.rules.constant(0.06)], ids=str)
+@pytest.mark.slow
 def test_every_rule_solves_with_one_product_a_step(rule, x64, strict):
     sol = jaxbb.solve_linear(A, B, rule=rule, tol=1e-9)
     assert sol.success and np.abs(A @ sol.x - B).max() <= 1e-9
@@ -51,6 +52,7 @@ def test_every_rule_solves_with_one_product_a_step(rule, x64, strict):
 
 
 @pytest.mark.parametrize("rule", ["bb2", "mbb", "alternate_minimization", "yuan", "cg"])
+@pytest.mark.slow
 def test_a_preconditioner_is_a_change_of_variables(rule, x64):
     root = np.geomspace(0.5, 2, N)
 
@@ -83,6 +85,7 @@ def test_cg_takes_the_steps_of_scipy(x64):
         scipy.sparse.dia_array,
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_matrix(convert, x64):
     a = 4 * np.eye(5, dtype=int) - np.eye(5, k=1, dtype=int) - np.eye(5, k=-1, dtype=int)
     assert_allclose(jaxbb.solve_linear(convert(a), [2, 4, 6, 8, 16]).x, [1, 2, 3, 4, 5], rtol=1e-8)
@@ -150,6 +153,7 @@ def test_success_is_the_true_residual_and_not_the_recurrence(rule):
 
 @pytest.mark.parametrize("rule", ["abbmin", "cg"])
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_failures_are_told_apart_in_one_batch(rule, double):
     singular = matrix(np.r_[0, SPECTRUM[1:]])
     cases = [
@@ -180,6 +184,7 @@ def test_an_indefinite_preconditioner_is_reported():
 
 
 @pytest.mark.parametrize("n", [50, 5000])
+@pytest.mark.slow
 def test_a_solve_cut_short_returns_the_least_energy_seen(n):
     d, b, energies = np.geomspace(1, 1000, n), np.ones(n), []
 
@@ -213,6 +218,7 @@ def test_history_callback_and_progress(x64, capsys):
     assert "7 evals" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_derivatives_match_a_direct_solve(x64):
     def loss(solve, shift, b):
         return jnp.sum(jnp.sin(solve(A + jnp.diag(shift), b)))

@@ -52,6 +52,7 @@ def solve(request):
 
 @pytest.mark.parametrize("constant", [0, 1e9, -1e30])
 @pytest.mark.parametrize("scale", [1, 1e-12, 1e12])
+@pytest.mark.slow
 def test_a_factor_or_a_constant_changes_nothing(solve, scale, constant):
     for term, start, answer in [("zero at the start", 0, 3), ("exponential", 0, np.log(3))]:
         solution = solve(term, start, scale, constant)
@@ -81,6 +82,7 @@ def test_a_wall_of_nans_is_no_minimum(solve):
 
 
 @pytest.mark.parametrize("max_evals", [3000, 8])
+@pytest.mark.slow
 def test_a_kink_returns_the_best_point_seen(solve, max_evals):
     solution = solve("kink", 3.3, max_evals=max_evals)
     assert solution.status in (Status.PRECISION_LIMIT, Status.MAX_EVALS)
@@ -103,6 +105,7 @@ def test_a_long_way_in_is_no_escape(solve):
 
 
 @pytest.mark.parametrize("tol", [None, 0.0])
+@pytest.mark.slow
 def test_a_start_at_the_solution_takes_one_evaluation(solve, tol):
     solution = solve("zero at the start", 3, tol=tol)
     assert (solution.success, solution.num_evals, solution.num_steps) == (True, 1, 0)
@@ -123,6 +126,7 @@ def test_with_a_tolerance_success_is_exactly_optimality_within_it(solve):
 
 
 @pytest.mark.parametrize("wrong", [lambda g: -g, lambda g: g[::-1]])
+@pytest.mark.slow
 def test_a_gradient_that_leads_uphill_is_no_success(wrong):
     def fun(x):
         return jnp.sum((x - 1) ** 2), wrong(2 * (x - 1))

@@ -32,6 +32,7 @@ def bowl(tree):
         ),
     ],
 )
+@pytest.mark.slow
 def test_float_leaves_keep_their_dtype(x0, dtypes, x64, strict):
     solution = jaxbb.minimize(bowl, x0)
     assert solution.success and jax.tree.structure(solution.x) == jax.tree.structure(x0)
@@ -56,6 +57,7 @@ def test_float32_variables_under_a_float64_objective(x64):
 
 
 @pytest.mark.parametrize("own_gradient", [False, True])
+@pytest.mark.slow
 def test_complex_variables(own_gradient, strict):
     def fun(z):
         return (z.real - 2) ** 2 + 3 * (z.imag + 1) ** 2
@@ -68,6 +70,7 @@ def test_complex_variables(own_gradient, strict):
 
 
 @pytest.mark.parametrize("rule", ["auto", "bbq"])
+@pytest.mark.slow
 def test_half_precision_where_the_products_underflow(half, rule, strict):
     answer, weights = jnp.array([[1e-3, -2e-3, 3e-3], [0.1, 0.3, 1]], half)
     solver = jaxbb.Minimizer(lambda x: jnp.sum(weights * (x - answer) ** 2), rule=rule)
@@ -81,6 +84,7 @@ def test_half_precision_where_the_products_underflow(half, rule, strict):
     np.testing.assert_allclose(np.float32(solution.x), np.float32(answer), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_shape_of_the_tree_changes_no_step(x64):
     x0 = {"a": np.linspace(0, 1, 6).reshape(2, 3), "b": [np.float64(2), np.ones(2)]}
     flat, unravel = ravel_pytree(x0)
@@ -95,6 +99,7 @@ def test_the_shape_of_the_tree_changes_no_step(x64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), of_tree, expected)
 
 
+@pytest.mark.slow
 def test_a_thousand_solves_compile_once_and_keep_nothing(caplog):
     def fun(x, target, power):
         return jnp.sum((x - target) ** 2) * power

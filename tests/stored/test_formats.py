@@ -75,6 +75,7 @@ def test_the_first_format_has_its_files():
 
 
 @stored_cases(IN_FLAX)
+@pytest.mark.slow
 def test_a_solve_opens_whole(folder, name):
     solver, (pickled, then) = MINIMIZERS[name], from_pickle(folder, name)
     state = jaxbb.migrate(from_flax(folder, name), fresh(name))
@@ -86,6 +87,7 @@ def test_a_solve_opens_whole(folder, name):
 
 
 @stored_cases(RESUMED)
+@pytest.mark.slow
 def test_a_solve_resumes(folder, name):
     solver, pickled = MINIMIZERS[name], from_pickle(folder, name)[0]
     result = finish(solver, jaxbb.migrate(from_flax(folder, name), fresh(name)))
@@ -97,6 +99,7 @@ def test_a_solve_resumes(folder, name):
 
 
 @stored_cases(["default", "constrained", "long"], FORMATS[1:])
+@pytest.mark.slow
 def test_a_solve_keeps_its_search_and_counts_where_its_test_starts_again(folder, name):
     solver, pickled = MINIMIZERS[name], from_pickle(folder, name)[0]
     state = solver.step(pickled)
@@ -117,6 +120,7 @@ def test_a_test_of_another_layout_starts_again():
 
 
 @stored_cases(["model"])
+@pytest.mark.slow
 def test_a_pickled_model_goes_on(folder, name):
     solver, (pickled, then) = MINIMIZERS[name], from_pickle(folder, name)
     assert_identical(solver.result(pickled).x, then.x)
@@ -185,6 +189,7 @@ def test_states_nested_among_other_things(folder, library, tmp_path):
 
 
 @pytest.mark.parametrize("folder", FORMATS)
+@pytest.mark.slow
 def test_a_batch_of_states(folder):
     def twice(state):
         return jax.tree.map(lambda leaf: np.stack([leaf, leaf]), state)

@@ -49,6 +49,7 @@ def one_of_the_links(index):
     [({}, False), ({"rule": "auto"}, True), ({"bounds": (-50, 50)}, True)],
     ids=["default", "lbfgs", "bounded"],
 )
+@pytest.mark.slow
 def test_each_chain_reaches_its_minimum(options, value):
     rng, count = np.random.default_rng(1), 8
     matrices = rng.normal(size=(count, 20, 6)) * np.geomspace(1, 4, 6)

@@ -45,6 +45,7 @@ def test_nnx_optimizer(optimizer, nnx):
     assert_line(model.kernel[...], model.bias[...])
 
 
+@pytest.mark.slow
 def test_train_state(optimizer):
     # TrainState hands no extra arguments on, so they are bound here.
     bound = optax.GradientTransformation(
@@ -65,6 +66,7 @@ def test_train_state(optimizer):
     assert_line(state.params["params"]["kernel"], state.params["params"]["bias"])
 
 
+@pytest.mark.slow
 def test_equinox_model_with_leaves_that_are_not_arrays(optimizer):
     line = eqx.nn.Linear(1, 1, key=jax.random.key(0))
     model = eqx.nn.Sequential([line, eqx.nn.Lambda(lambda x: x)])

@@ -32,6 +32,7 @@ def test_the_docstring_sends_minibatch_users_elsewhere_first():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_with_values_it_follows_the_path_of_minimize(options, x64):
     x0, steps = jnp.array([-1.2, 1.0, 0.3]), 30
     sol = jaxbb.minimize(rosenbrock, x0, tol=0.0, max_evals=steps, history=True, **options)
@@ -41,6 +42,7 @@ def test_with_values_it_follows_the_path_of_minimize(options, x64):
 
 
 @pytest.mark.parametrize("rule", SECANT_RULES)
+@pytest.mark.slow
 def test_every_secant_rule_trains_on_gradients_alone(rule):
     params, _, _ = train(jaxbb.bb(rule), start(), 400)
     assert_close(params, ANSWER, atol=1e-4)

@@ -81,6 +81,7 @@ def test_noisy_least_squares_from_any_first_step_and_at_any_scale(batch):
     assert errors(jaxbb.svrg_bb, firsts, scales).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_sgd_bb_matches_tuned_sgd_on_a_network():
     images, labels = datasets.load_digits(return_X_y=True)
     images, labels = jnp.array(images[:640] / 16), jnp.array(labels[:640])
