@@ -94,6 +94,10 @@ class _Ball(Prox):
     def _overshoot(self, norm: Array) -> Array:
         return norm - jnp.asarray(self.radius).astype(norm.dtype)
 
+    def _is_deep(self, norm: Array) -> Array:
+        """Well inside. Two tests at the boundary may disagree, as XLA rounds anew for each use."""
+        return self._overshoot(2 * norm) <= 0
+
 
 @settings
 class l1_ball(_Ball):
@@ -101,8 +105,8 @@ class l1_ball(_Ball):
 
     def _parts(self, x: Tree) -> tuple[Array, Tree]:
         sizes = jax.tree.map(jnp.abs, x)
-        overshoot = self._overshoot(tree.total(sizes))
-        return overshoot, _excess(sizes, jnp.where(overshoot < 0, 0, self.radius))
+        norm = tree.total(sizes)
+        return self._overshoot(norm), _excess(sizes, jnp.where(self._is_deep(norm), 0, self.radius))
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         overshoot, excess = self._parts(x)
@@ -121,9 +125,10 @@ class l2_ball(_Ball):
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         norm = tree.norm(x)
-        outside = self._overshoot(norm) > 0
-        factor = jnp.asarray(self.radius).astype(norm.dtype) / jnp.where(outside, norm, 1)
-        return tree.cast_like(tree.scale(jnp.where(outside, factor, 1), x), x)
+        factor = jnp.asarray(self.radius).astype(norm.dtype) / jnp.where(
+            self._is_deep(norm), 1, norm
+        )
+        return tree.cast_like(tree.scale(jnp.where(self._overshoot(norm) > 0, factor, 1), x), x)
 
     def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:
         return self._overshoot(tree.norm(tree.axpy(-step, grad, x)))
