@@ -185,3 +185,14 @@ def test_a_set_of_minimizers_may_end_at_a_bound(dtype):
     least = [scipy.optimize.nnls(*each)[1] ** 2 for each in zip(a, b, strict=True)]
     np.testing.assert_allclose(sol.value, least, rtol=1e-5)
     assert sol.success.mean() >= 0.98, sol
+
+
+def test_a_constant_gradient_against_a_ball_is_no_plateau():
+    def solve(c):
+        return jaxbb.minimize(lambda x: c @ x, jnp.ones(3), prox=prox.l2_ball(7.0))
+
+    random = np.random.default_rng(0)
+    slopes = random.normal(size=(2000, 3)) * 10 ** random.uniform(-12, 12, (2000, 1))
+    sol = jax.lax.map(solve, slopes)
+    expected = -7 * slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+    assert sol.success.all() and np.abs(sol.x - expected).max() < 1e-3

@@ -250,8 +250,10 @@ def _respond(
     pressure = 0 if geometry.prox is None else tree.max_abs(tree.multiply(scales, answer.grad))
     length = jnp.sqrt(tree.dot(answer.x, answer.x))
     suspect = course.is_suspect(length, energy / size**2 + pressure, target.eps)
+    term = None if geometry.is_box else geometry.prox
     if tree.count(move) <= FEW:
-        faded = _count_live(change, scales, target.eps) < first.live
+        # Against a term, a gradient is alive even if it is constant.
+        faded = _count_live(change if term is None else here.grad, scales, target.eps) < first.live
         # A variable that is held may switch others off, as an amplitude of zero does.
         suspect |= faded & ~tree.any_true(jax.tree.map(lambda v: v == 0, move))
     response = Response(
@@ -266,10 +268,10 @@ def _respond(
         responds=convex | held & (rise >= 0),
         suspect=suspect,
     )
-    if geometry.prox is None or geometry.is_box:
+    if term is None:
         return response
     # The slopes leave a term out. It may be lost in the value, and still choose the answer.
-    before, after = (geometry.prox.value(point.x) for point in (answer, here))
+    before, after = (term.value(point.x) for point in (answer, here))
     comparable = jnp.abs(after - before) <= target.nudge * before
     return response._replace(
         comparable=comparable, levels_off=jnp.array(False), balanced=jnp.array(True)
