@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 def init_test(x: Tree, floors: Tree) -> StopState:
     zero = jnp.zeros((), tree.scalar_dtype(x))
-    return StopState(trips.init_trips(zero), floors, tree.max_abs(x) == 0)
+    return StopState(trips.init_trips(zero), floors, jnp.array(False))
 
 
 def jump_target(test: StopState, answer: Point, x: Tree) -> Tree:
@@ -84,7 +84,8 @@ class StopTest:
         small = self.target.loose * LEAST_SCALE * max(tree.count(step.x), 1) ** 0.5
         # An answer may be what is left of zero in the user's units, though not in the search's.
         size = jnp.where(step.search.arrived, self.unit * step.size, step.size)
-        tries_zero = searching & ~test.tried_zero & (size <= small)
+        tried_zero = test.tried_zero | (step.size == 0)
+        tries_zero = searching & ~tried_zero & (size <= small)
         ready = jnp.where(old.doubted, step.search.stalled, step.search.arrived)
         begins = lazy.once(ready & searching & ~tries_zero)
         zero = new._replace(stage=jnp.int32(Stage.ZERO.value), jumps=tries_zero)
@@ -100,7 +101,7 @@ class StopTest:
             return tree.where(begins, own, tree.scale(jnp.where(now, growth, 1), test.floors))
 
         kept, _ = lazy.overwrite(begins | widens, floors, test.floors, step.x)
-        return StopState(new, kept, test.tried_zero | tries_zero), status, takes
+        return StopState(new, kept, tried_zero | tries_zero), status, takes
 
     @jax.named_scope(MERGEABLE)
     def _judge(self, test: StopState, answer: Point, step: Step, like: tuple) -> tuple:

@@ -148,7 +148,8 @@ class Descent(Method):
         kept, accept = update_best(kept, current, seen, finite & ~aside, better, accept)
 
         judged = assessment.retry_step, assessment.safeguard
-        retry, safeguard = tree.where(jumped | trips.jumps, (old.step, old.safeguard), judged)
+        unchanged = state.stepper.step, old.safeguard
+        retry, safeguard = tree.where(jumped | trips.jumps, unchanged, judged)
         assessment = assessment._replace(accept=accept, retry_step=retry, safeguard=safeguard)
         # Before the first step, the jump gives the only measure of its length.
         usual = jnp.where(

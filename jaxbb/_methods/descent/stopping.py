@@ -87,7 +87,7 @@ def update(
     exact = assessment.accept & (here.optimality == 0)
     if stepper.geometry.has_term:
         # Beside a term, the optimality of a faint objective rounds to zero too soon.
-        exact &= starting | (assessment.length == 0)
+        exact &= ~starting & (assessment.length == 0)
     else:  # a term's change is in no slope
         noise = _noise(estimate.noise, stride, best.lowest, test.trips.is_away)
         estimate = estimate._replace(noise=noise)

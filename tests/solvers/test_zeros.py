@@ -1,0 +1,94 @@
+"""Zero has no size of its own: starts, answers and bounds at zero, or at round-off from it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbb
+from jaxbb import Constraint, Status, prox
+
+pytestmark = pytest.mark.slow
+
+
+def draws(count, n):
+    """Positive definite matrices of norm 1, and answers of which every other entry is zero."""
+    rng = np.random.default_rng(n)
+    bases = np.linalg.qr(rng.normal(size=(count, n, n)))[0]
+    matrices = bases * np.geomspace(0.05, 1, n) @ bases.mT
+    return matrices, rng.uniform(0.2, 2, (count, n)) * (np.arange(n) % 2)
+
+
+def residual(x, a, answer):
+    linear = a @ x - a @ answer
+    return linear + 0.3 * jnp.tanh(linear)
+
+
+@pytest.mark.parametrize(("method", "n"), [("auto", 150), ("dfsane", 5)])
+def test_a_root_with_zeros_is_a_start_for_the_next(method, n, x64):
+    def path(a, answer):
+        def solve(x, factor):
+            sol = jaxbb.find_root(residual, x, (a, factor * answer), method=method)
+            return sol.x, (sol.success, abs(sol.x - factor * answer).max())
+
+        return jax.lax.scan(solve, jnp.ones(n), jnp.array([1, 1, 1.05, 1.1]))[1]
+
+    success, error = jax.jit(jax.vmap(path))(*draws(8, n))
+    assert success.all() and error.max() < 1e-8
+
+
+def test_a_fixed_point_on_a_bound_of_zero_is_told_from_one_just_beyond_it(x64):
+    @jax.jit
+    @jax.vmap
+    def solve(a, answer):
+        return jaxbb.fixed_point(
+            lambda x: x - residual(x, a, answer), jnp.ones(5), bounds=(0, None)
+        )
+
+    matrices, answers = draws(40, 5)
+    on, beyond = solve(matrices, answers), solve(matrices, answers - 1e-5)
+    assert on.success.all() and np.all(beyond.status == Status.INFEASIBLE)
+    assert_allclose(on.x, answers, atol=1e-8)
+
+
+def test_a_constrained_minimum_at_the_origin_is_no_plateau(x64):
+    def solve(a, x0):
+        total = Constraint(jnp.sum, 0, 0)
+        return jaxbb.minimize(lambda x: x @ a @ x + x.sum(), x0, constraints=total)
+
+    sol = jax.vmap(solve)(*draws(40, 5))
+    assert sol.success.all() and abs(sol.x).max() < 1e-9
+
+
+def test_a_search_that_bounds_bring_to_zero_goes_on_from_there():
+    matrices, answers = draws(600, 5)
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-8, 6, (600, 1))
+    starts = rng.normal(size=(600, 5)) - 1
+    answers *= 10 ** rng.uniform(-1.5, 0, (600, 1))
+
+    def solve(a, answer, x0, unit):
+        def fun(x):
+            error = x / unit - answer
+            return 1e-20 * (error @ a @ error + (answer == 0) @ error)
+
+        return jaxbb.minimize(fun, x0 * unit, bounds=(0, None))
+
+    sol = jax.vmap(solve)(*map(jnp.asarray, (matrices, answers, starts, units)))
+    assert sol.success.all()
+    assert_allclose(sol.x / units, answers, atol=1e-3)
+
+
+def test_a_gradient_that_a_projection_rounds_away_is_not_zero():
+    weights = np.random.default_rng(0).dirichlet(np.ones(4), 2000)
+
+    def solve(target, scale):
+        def fun(x):
+            return scale * (jnp.sum((x - target) ** 2) + 5 * x.sum())
+
+        return jaxbb.minimize(fun, jnp.full(4, 0.25), prox=prox.simplex())
+
+    sol = jax.vmap(solve)(weights, jnp.logspace(-9, -7, 2000))
+    assert sol.success.all()
+    assert_allclose(sol.x, weights, atol=1e-4)
