@@ -17,7 +17,7 @@ from jaxbb._methods.constrained.lagrangian import Lagrangian, Rows
 from jaxbb._methods.constrained.rounds import Progress, Round, Stage, within
 from jaxbb._methods.constrained.scaling import Scales, divide
 from jaxbb._solution import Point, Status, first_status, has_status
-from jaxbb._tolerances import loose_for
+from jaxbb._tolerances import loose_for, tight_for
 from jaxbb._tree import Tree
 
 # Gaps that keep more than this fraction of their size in a round multiply the stiffness by this.
@@ -89,7 +89,8 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     restores = (stuck >= _STUCK_ROUNDS) & ~close & ~feasible
     hopeless = round.stiffness > _MOST_STIFFNESS
     # A descent cannot confirm an answer at zero, which the multipliers' rounding makes inexact.
-    at_zero = within(tree.scale(eps, scales.x_peaks), point.x) & (progress.slope <= 8 * eps)
+    at_zero = within(tree.scale(tight_for(eps), scales.x_peaks), point.x)
+    at_zero &= progress.slope <= 8 * eps
     unconfirmed = end.ended(Status.PRECISION_LIMIT, Status.PLATEAU)
     # Nor need it where the objective is zero and has never had a slope: any feasible point will do.
     absent = (point.aux.value == 0) & (tree.max_abs(point.aux.grad) == 0) & (scales.objective == 1)
