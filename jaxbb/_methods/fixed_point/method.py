@@ -18,7 +18,7 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._methods.fixed_point import anderson
 from jaxbb._methods.fixed_point.anderson import in_units
-from jaxbb._methods.fixed_point.settling import Pace, init_pace, judge, noisy_sizes
+from jaxbb._methods.fixed_point.settling import Excess, Pace, init_pace, judge, noisy_sizes
 from jaxbb._methods.roots.units import longest_ratio, magnitudes
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime import lazy
@@ -45,6 +45,7 @@ class IterationState(NamedTuple):
     starting: Array
     pace: Pace
     longest: Array  # the largest |s| / |y| nearby
+    excess: Excess | None  # None without bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Iteration(Method):
         x, zero, yes = self.x0, jnp.zeros((), tree.scalar_dtype(self.x0)), jnp.array(True)
         memory = anderson.init_memory(x)
         trust = zero, zero + _FIRST_RADIUS, memory.units
-        state = IterationState(x, x, x, *trust, memory, x, yes, yes, init_pace(zero), zero)
+        excess = None if self.bounds is None else Excess(memory.units, memory.units)
+        state = IterationState(x, x, x, *trust, memory, x, yes, yes, init_pace(zero), zero, excess)
         return state, Point(x, zero + jnp.nan, tree.zeros_like(x), self.aux, zero + jnp.nan)
 
     def first_status(self) -> Array:
@@ -80,7 +82,7 @@ class Iteration(Method):
         trial = Point(x, raw, tree.cast_like(residual, x), aux, largest)
         if self.bounds is not None:
             image = self.bounds(image)
-            excess, residual = tree.subtract(output[0], image), tree.subtract(image, x)
+            residual = tree.subtract(image, x)
 
         last = tree.subtract(old.image, old.x)
         before, after = (_length(in_units(f, old.memory.units)) for f in (last, residual))
@@ -136,15 +138,19 @@ class Iteration(Method):
             starting=astray,
             pace=pace,
             longest=longest,
+            excess=old.excess,
         )
 
         passes = first & (raw == 0) if self.tol is None else largest <= self.tol
         status = first_status((astray & old.on_orbit, Status.NONFINITE), (passes, Status.CONVERGED))
         status = jnp.where(accept & ~passes, finding, status)
-        if self.bounds is not None:
+        if old.excess is not None:
+            beyond = tree.subtract(output[0], image)
+            excess = old.excess.after(beyond, jnp.where(learns, moved, 0), size)
+            state = state._replace(excess=tree.where(accept, excess, old.excess))
             ended = accept & ~passes & ~has_status(status, Status.RUNNING)
-            leaves = jax.tree.map(lambda e, size: abs(e) > self.target.tight * size, excess, sizes)
-            status = jnp.where(ended & tree.any_true(leaves), Status.INFEASIBLE.value, status)
+            leaves = excess.is_real(sizes, self.target.tight)
+            status = jnp.where(ended & leaves, Status.INFEASIBLE.value, status)
         answers = first | has_status(status, Status.CONVERGED)
         best = solve.best.keep(trial, answers | (raw < solve.best.saved.value))
         return Report(state, best, trial, jnp.where(first, 0, 1 + old.stride), learns, status)
