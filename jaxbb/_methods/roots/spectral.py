@@ -54,8 +54,13 @@ class Spectral:
     target: Target
     stops: bool  # whether there is a stop test for it to hand a stall to
     initial_step: Array | None
-    rescales: bool  # whether it may look for units
+    rescales: bool  # whether it may change to other units
     plain: bool = False  # whether it begins as the published method, without the acceleration
+
+    @property
+    def _surveys(self) -> bool:
+        """The stop test needs the start's sizes, even where the search keeps the user's units."""
+        return self.rescales or self.stops
 
     def init(self) -> SpectralState:
         x, search = self.x0, dfsane.init_search(self.x0)
@@ -77,7 +82,7 @@ class Spectral:
         return tree.scale(secant.clamp_step(step) / size, own.equations)
 
     def floors(self, state: SpectralState, x: Tree) -> Tree:
-        return units.root_floors(x, units.magnitudes(self.x0))
+        return units.root_floors(x, state.plan.survey.sizes(self.x0))
 
     def tell(
         self, old: SpectralState, x: Tree, residual: Tree, jacobian: None, order: Order
@@ -124,7 +129,7 @@ class Spectral:
         # Nothing is tested in units that have not been looked at.
         accurate, due = streak >= _STREAK, attempt.took + attempt.since >= _SURVEY
         surveys = active & ~plan.survey.done & ~order.on_trip & (due | accurate | stalled)
-        surveys &= ~gives_up & self.rescales
+        surveys &= ~gives_up & self._surveys
         plan = plan._replace(attempt=attempt, restarts=jnp.array(False))
         inputs = self.x0, residual, search.residual, order.best, least_norm, first_norm, gives_up
         plan = lazy.update(aside | gives_up | surveys, self._replan, plan, inputs)
@@ -157,12 +162,12 @@ class Spectral:
         point = tree.where(old.bracket.active | brackets, bracket.point(x0), point)
         attempt = tree.where(gives_up, attempt, old.attempt)
         new = old._replace(point=point, bracket=bracket, attempt=attempt, restarts=gives_up)
-        if not self.rescales:
+        if not self._surveys:
             return new
         begins = ~gives_up & ~old.bracket.active & ~old.survey.active
         survey = old.survey.after(residual, begins, x0, latest)
         surveyed = old.survey.active & ~survey.active
-        chosen = tree.where(surveyed, survey.units(x0), old.units)
+        chosen = tree.where(surveyed & self.rescales, survey.units(x0), old.units)
         # Units with which the search got nowhere are given up.
         chosen = tree.where(brackets, units.raw_units(x0), chosen)
         anew = surveyed & chosen.used

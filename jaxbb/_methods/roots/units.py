@@ -1,7 +1,8 @@
 """Units for a long search whose variables or equations differ widely in size.
 
 A variable's unit is its size at the start. An equation's is how much it changes when all the
-variables move by theirs, which a few nudges of random sign measure.
+variables move by theirs, which a few nudges of random sign measure. The last moves only the tiny
+ones. Any that its equation does not feel stands for zero, as round-off in an earlier answer does.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._tolerances import LEAST_SCALE
+from jaxbb._tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._tree import Tree
 
 _NUDGES = 8  # the terms of an equation may cancel under one, but hardly under all
@@ -81,6 +82,7 @@ class Survey(NamedTuple):
 
     first: Tree  # the residual at the start
     changes: Tree  # the largest so far
+    zeros: Tree  # whether each entry of the start stands for zero
     number: Array  # of the next trial; -1 before the first
 
     @property
@@ -94,17 +96,24 @@ class Survey(NamedTuple):
     def after(self, residual: Tree, begins: Array, x0: Tree, latest: Tree) -> "Survey":
         """It is skipped unless the start, or the ``latest`` residual, is uneven."""
         first = tree.where(self.number == 0, residual, self.first)
-        changes = jax.tree.map(jnp.fmax, self.changes, magnitudes(tree.subtract(residual, first)))
+        change = magnitudes(tree.subtract(residual, first))
+        changes = jax.tree.map(jnp.fmax, self.changes, change)
+        unfelt = jax.tree.map(lambda t, a, b: t & (a < LEAST_SCALE * b), _tiny(x0), change, changes)
+        zeros = tree.where(self.number == _NUDGES, unfelt, self.zeros)
         opening = jnp.where(is_uneven(x0) | is_wide(latest), 0, _NUDGES + 1).astype("int32")
         number = jnp.where(begins, opening, self.number + self.active.astype("int32"))
-        return Survey(first, tree.where(self.active, changes, self.changes), number)
+        return Survey(first, tree.where(self.active, changes, self.changes), zeros, number)
+
+    def sizes(self, x0: Tree) -> Tree:
+        return jax.tree.map(lambda zero, a: jnp.where(zero, 0, a), self.zeros, magnitudes(x0))
 
     def point(self, x0: Tree) -> Tree:
-        def signed(unit: Array, share: Array) -> Array:
+        def signed(unit: Array, share: Array, tiny: Array) -> Array:
             draw = share * (151 + 238 * self.number).astype(share.dtype) % 1
-            return unit * jnp.where(draw < 0.5, draw - 1, draw)
+            moves = tiny | (self.number < _NUDGES)
+            return jnp.where(moves, unit, 0) * jnp.where(draw < 0.5, draw - 1, draw)
 
-        move = jax.tree.map(signed, variable_units(x0), tree.irregular(magnitudes(x0)))
+        move = jax.tree.map(signed, variable_units(x0), tree.irregular(magnitudes(x0)), _tiny(x0))
         return tree.axpy(jnp.where(self.number > 0, _radius(x0), 0), tree.cast_like(move, x0), x0)
 
     def units(self, x0: Tree) -> Units:
@@ -117,12 +126,19 @@ class Survey(NamedTuple):
             slopes,
         )
         few_far = tree.total(tree.cast_like(far, slopes)) <= tree.count(x0) / 50
-        used = few_far & jnp.isfinite(mean) & (is_uneven(x0) | is_uneven(slopes))
-        return tree.where(used, Units(variable_units(x0), equations, used), raw_units(x0))
+        sizes = self.sizes(x0)
+        used = few_far & jnp.isfinite(mean) & (is_uneven(sizes) | is_uneven(slopes))
+        return tree.where(used, Units(variable_units(sizes), equations, used), raw_units(x0))
 
 
 def init_survey(x: Tree) -> Survey:
-    return Survey(tree.zeros_like(x), tree.zeros_like(magnitudes(x)), jnp.int32(-1))
+    none = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), x)
+    return Survey(tree.zeros_like(x), tree.zeros_like(magnitudes(x)), none, jnp.int32(-1))
+
+
+def _tiny(x: Tree) -> Tree:
+    most = loose_tolerance(x) * tree.max_abs(x)
+    return jax.tree.map(lambda a: (a > 0) & (a <= most.astype(a.dtype)), magnitudes(x))
 
 
 def _radius(x: Tree) -> float:
