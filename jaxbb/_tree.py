@@ -72,6 +72,14 @@ def multiply(factors: Tree, tree: Tree) -> Tree:
     return jax.tree.map(lambda f, a: jnp.asarray(f).astype(a.dtype) * a, factors, widen(tree))
 
 
+def divide(tree: Tree, divisors: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a / b.astype(a.dtype), widen(tree), divisors)
+
+
+def magnitudes(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, widen(tree))
+
+
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     return multiply(jax.tree.map(lambda _: factor, tree), tree)
 

@@ -19,7 +19,7 @@ from jaxbb._derivatives.implicit import with_derivatives
 from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.constrained.lagrangian import Rows
 from jaxbb._methods.constrained.method import Constrained
-from jaxbb._methods.constrained.scaling import Scales, divide, prox_steps
+from jaxbb._methods.constrained.scaling import Scales, prox_steps
 from jaxbb._methods.geometry import Geometry
 from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced, trace
@@ -99,7 +99,7 @@ def with_kkt_derivatives(
         slopes = _times(slopes, tree.scale(1 / scale, units))
         return (
             value / scale.astype(value.dtype),
-            (slopes, divide(gaps, sizes)),
+            (slopes, tree.divide(gaps, sizes)),
             (tree.conj(grad), aux),
         )
 
@@ -132,4 +132,4 @@ def _times(a: Tree, factors: Tree) -> Tree:
 
 
 def _over(a: Tree, factors: Tree) -> Tree:
-    return tree.cast_like(divide(a, factors), a)
+    return tree.cast_like(tree.divide(a, factors), a)

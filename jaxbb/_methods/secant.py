@@ -59,6 +59,13 @@ def positive_step(products: Products, step: Array) -> Array:
     return jnp.where(usable(ratio), ratio, clamp_step(_FLAT_GROWTH * step))
 
 
+def longest_ratio(old: Array, length: Array, change: Array, accepted: Array, near: Array) -> Array:
+    """The largest ``|s| / |y|`` within ``near``, after a step of this ``length``, or NaN."""
+    ratio, nearby = length / change, length <= near
+    tells = jnp.isfinite(ratio) & (nearby | accepted | (old == 0))
+    return jnp.where(tells, jnp.where(nearby, jnp.maximum(old, ratio), ratio), old)
+
+
 def clamp_step(step: Array) -> Array:
     limits = jnp.finfo(step.dtype)
     return jnp.clip(step, limits.tiny, limits.max / 16)

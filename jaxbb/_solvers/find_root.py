@@ -126,9 +126,9 @@ def _solve(
     dtype, run = tree.scalar_dtype(x0), run.packed(packing)
     first = None if initial_step is None else jnp.asarray(initial_step).astype(dtype)
     tol, target = run.tolerance(dtype), run.target(x0)
-    search, observe = _choose(
-        method, evaluate, Spectral(x0, target, tol is None, first, first is None)
-    )
+    stops, rescales = tol is None, first is None
+    spectral = Spectral(x0, target, stops, first, stops or rescales, rescales)
+    search, observe = _choose(method, evaluate, spectral)
     solution, _ = run.run(RootMethod(search, x0, aux, tol, target, box), observe)
     condition = RootCondition(evaluate, run.linear_solver())
     return run.unpacked(with_derivatives(solution, condition, x0))
@@ -145,7 +145,8 @@ def _choose(method: str, evaluate: Traced, spectral: Spectral) -> tuple[RootSear
     if method == "newton":
         _check_newton(x0)
     elif method == "dfsane":
-        return dataclasses.replace(spectral, rescales=False, plain=True), plain
+        published = dataclasses.replace(spectral, rescales=False, plain=True)
+        return dataclasses.replace(published, surveys=spectral.stops), plain
     elif count > _MOST or sharding.sharded_axes(x0) or not is_differentiable(evaluate, x0):
         return spectral, plain
     smooth = with_forward_mode(evaluate)
@@ -156,7 +157,7 @@ def _choose(method: str, evaluate: Traced, spectral: Spectral) -> tuple[RootSear
     if method == "newton":
         return newton, both
     leads = count <= _FEW and spectral.initial_step is None
-    spectral = dataclasses.replace(spectral, rescales=spectral.rescales and not leads)
+    spectral = dataclasses.replace(spectral, surveys=spectral.surveys and not leads)
     return Relay(spectral, newton, leads), both if count <= _FEW else plain
 
 

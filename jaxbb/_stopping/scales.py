@@ -28,7 +28,7 @@ def _limited(floor: Array) -> Array:
 
 
 def scales_of(x: Tree, floors: Tree) -> Tree:
-    sizes = jax.tree.map(jnp.abs, tree.widen(x))
+    sizes = tree.magnitudes(x)
     if jax.tree_util.all_leaves([floors]):
         floors = jax.tree.map(lambda _: floors, sizes)
     return jax.tree.map(lambda size, low: jnp.maximum(size, low.astype(size.dtype)), sizes, floors)

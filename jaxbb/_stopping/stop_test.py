@@ -45,19 +45,19 @@ def init_test(x: Tree, floors: Tree) -> StopState:
     return StopState(trips.init_trips(zero), floors, jnp.array(False))
 
 
-def jump_target(test: StopState, answer: Point, x: Tree) -> Tree:
+def jump_target(test: StopState, answer: Tree, uphill: Tree, x: Tree) -> Tree:
     """The next trial, if the test names it. The search is at ``x``."""
 
-    def nudge(x: Array, gradient: Array, scale: Array, share: Array) -> Array:
+    def nudge(x: Array, uphill: Array, scale: Array, share: Array) -> Array:
         """Downhill, so that a search down a valley does not pass the answer; else outward."""
-        side = jnp.where(gradient != 0, -jnp.sign(gradient), jnp.where(x != 0, jnp.sign(x), 1))
+        side = jnp.where(uphill != 0, -jnp.sign(uphill), jnp.where(x != 0, jnp.sign(x), 1))
         return scale.astype(x.dtype) * share * side
 
-    wide, scatter = tree.widen(answer.x), test.trips.at(Stage.SCATTER)
+    wide, scatter = tree.widen(answer), test.trips.at(Stage.SCATTER)
     scales = scales_of(wide, test.floors)
-    move = jax.tree.map(nudge, wide, tree.widen(answer.grad), scales, tree.irregular(wide))
+    move = jax.tree.map(nudge, wide, tree.widen(uphill), scales, tree.irregular(wide))
     move = tree.where(scatter, move, tree.subtract(x, wide))
-    point = tree.axpy(jnp.where(scatter, test.trips.size, test.trips.factor), move, answer.x)
+    point = tree.axpy(jnp.where(scatter, test.trips.size, test.trips.factor), move, answer)
     return tree.where(test.trips.at(Stage.ZERO), tree.zeros_like(point), point)
 
 

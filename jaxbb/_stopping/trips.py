@@ -104,6 +104,7 @@ class Response(NamedTuple):
     balanced: Array  # whether F at the answer is small beside its change
     responds: Array  # whether it is exactly zero, and changes with every variable
     suspect: Array  # whether flatness here would be a plateau
+    answers_tie: bool = False  # whether all have the same value, as roots do
 
 
 class Search(NamedTuple):

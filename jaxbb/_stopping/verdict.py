@@ -57,7 +57,7 @@ def judge(
     found = _compare(trips, place, at, search, target, rounding)
     # A search that ends well up the nudge's rise is in another basin, and the nudge was too long.
     elsewhere = ~found.near & (at.change > trips.rise / 100)
-    if not search.learns:  # all roots have the same value, so only distance shows another
+    if at.answers_tie:  # so only distance shows another
         elsewhere |= (place.distance > trips.size / 10) & ~found.lower
     hopped = found.ends & trips.at(Stage.SCATTER) & elsewhere
     hopped &= ~found.tie & _has_room(trips, target)

@@ -128,7 +128,7 @@ def _accepts(
 
 def _without_cancelled_curvature(pair: Secant) -> Secant:
     """At rest ``s'y`` can be pure round-off. A link with momentum would keep the wild next step."""
-    terms = tree.total(jax.tree.map(jnp.abs, tree.multiply(pair.s, pair.y)))
+    terms = tree.total(tree.magnitudes(tree.multiply(pair.s, pair.y)))
     return pair._replace(sy=jnp.where(pair.sy > 64 * tree.epsilon(terms) * terms, pair.sy, 0))
 
 

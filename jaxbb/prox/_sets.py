@@ -125,9 +125,8 @@ class l2_ball(_Ball):
 
     def __call__(self, x: Tree, step: Tree = 1.0) -> Tree:
         norm = tree.norm(x)
-        factor = jnp.asarray(self.radius).astype(norm.dtype) / jnp.where(
-            self._is_deep(norm), 1, norm
-        )
+        divisor = jnp.where(self._is_deep(norm), 1, norm)
+        factor = jnp.asarray(self.radius).astype(norm.dtype) / divisor
         return tree.cast_like(tree.scale(jnp.where(self._overshoot(norm) > 0, factor, 1), x), x)
 
     def _kinks(self, x: Tree, grad: Tree, step: Array) -> Tree:

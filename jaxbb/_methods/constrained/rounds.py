@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._methods.constrained.lagrangian import Lagrangian, Rows
-from jaxbb._methods.constrained.scaling import Scales, divide, prox_steps
+from jaxbb._methods.constrained.scaling import Scales, prox_steps
 from jaxbb._solution import Point
 from jaxbb._stored import stored
 from jaxbb._tree import Tree
@@ -103,7 +103,7 @@ def measure_progress(
     tight = tight if tol is None else jax.tree.map(lambda _: tol, tight)
     settled = within(tree.where(round.optimizing, tight, loose), gaps)
     slopes = tree.scale(1 / scales.objective, tree.multiply(scales.units, grad))
-    slope, gap = (jnp.sqrt(tree.dot(v, v)) for v in (slopes, divide(gaps, scales.sizes)))
+    slope, gap = (jnp.sqrt(tree.dot(v, v)) for v in (slopes, tree.divide(gaps, scales.sizes)))
     adrift = (round.stage > Stage.RESTORING.value) & (scales.distance(point.x) > _ADRIFT)
     return Progress(slope, round.stiffness * gap, gap, settled, adrift)
 

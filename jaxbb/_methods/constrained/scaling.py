@@ -37,7 +37,7 @@ class Scales(NamedTuple):
 
     def distance(self, x: Tree) -> Array:
         """How many units ``x`` lies from where these were measured."""
-        return tree.max_abs(divide(tree.subtract(x, self.x), self.units))
+        return tree.max_abs(tree.divide(tree.subtract(x, self.x), self.units))
 
     def penalties(self, stiffness: Array) -> Rows:
         """Those that curve the Lagrangian ``stiffness`` times as much as the objective does."""
@@ -49,10 +49,6 @@ def unit_scales(x: Tree, rows: Rows) -> Scales:
     units, sizes = jax.tree.map(jnp.ones_like, (zeros, rows))
     one = jnp.ones((), tree.scalar_dtype(x))
     return Scales(x, tree.zeros_like(x), zeros, zeros, units, sizes, tree.zeros_like(rows), one)
-
-
-def divide(a: Tree, scales: Tree) -> Tree:
-    return jax.tree.map(lambda v, s: v / s.astype(v.dtype), tree.widen(a), scales)
 
 
 def prox_steps(prox: Prox, units: Tree, objective: Array) -> Tree:
@@ -74,7 +70,7 @@ def measure(
     old = tree.where(first, unit_scales(x, at.rows), old)
     _, push = jax.linearize(constraints.evaluate, x)
     (pull,) = jax.vjp(constraints.evaluate, x)[1](tree.scale(~first, lagrangian.estimate(at.rows)))
-    sizes_of_x, slopes, pulls = jax.tree.map(jnp.abs, tree.widen((x, at.grad, pull)))
+    sizes_of_x, slopes, pulls = tree.magnitudes((x, at.grad, pull))
     x_peaks = jax.tree.map(jnp.maximum, old.x_peaks, sizes_of_x)
     grad_peaks = jax.tree.map(jnp.maximum, old.grad_peaks, tree.add(slopes, pulls))
     spans = tree.axpy(_FLOOR, x_peaks, sizes_of_x)
@@ -94,7 +90,7 @@ def measure(
     count = max(tree.count(x), 1)
     slope = tree.norm(tree.multiply(units, at.grad)) / math.sqrt(count) + jnp.abs(term) / count
     change = tree.norm(tree.multiply(units, tree.subtract(at.grad, old.grad)))
-    step = tree.norm(divide(tree.subtract(x, old.x), units))
+    step = tree.norm(tree.divide(tree.subtract(x, old.x), units))
     # The curvature over a long way may be that of the start, which sets no scale for the end.
     local = (step > 100 * tree.epsilon(x)) & (step <= _LOCAL * math.sqrt(count))
     objective = jnp.maximum(slope, jnp.where(local, change / step, 0))
@@ -134,7 +130,7 @@ def _units(spans: Tree, x_peaks: Tree, grad_peaks: Tree) -> Tree:
     count = max(tree.count(spans), 1)
     uneven = tree.dot(agreed, agreed) > count * math.log(_UNEVEN) ** 2
     shape = jax.tree.map(lambda v: jnp.where(uneven, jnp.exp(v), 1), taken)
-    common = tree.norm(divide(spans, shape)) / math.sqrt(count)
+    common = tree.norm(tree.divide(spans, shape)) / math.sqrt(count)
     return tree.scale(jnp.where(usable(common), common, 1), shape)
 
 

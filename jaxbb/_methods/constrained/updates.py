@@ -15,7 +15,7 @@ from jaxbb import _tree as tree
 from jaxbb._methods.constrained import rounds
 from jaxbb._methods.constrained.lagrangian import Lagrangian, Rows
 from jaxbb._methods.constrained.rounds import Progress, Round, Stage, within
-from jaxbb._methods.constrained.scaling import Scales, divide
+from jaxbb._methods.constrained.scaling import Scales
 from jaxbb._solution import Point, Status, first_status, has_status
 from jaxbb._tolerances import loose_for, tight_for
 from jaxbb._tree import Tree
@@ -44,7 +44,7 @@ class Ending(NamedTuple):
         return tree.any_true([has_status(self.status, status) for status in statuses])
 
     def size(self, rows: Rows) -> Array:
-        relative = divide(rows, self.scales.sizes)
+        relative = tree.divide(rows, self.scales.sizes)
         return tree.norm(jax.tree.map(lambda v: jnp.minimum(abs(v), 1e15), relative))
 
 

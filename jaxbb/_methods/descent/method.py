@@ -103,7 +103,8 @@ class Descent(Method):
             # The step back leads to the saved point, even if the search has found a better one.
             unsaved = now & solve.best.is_current & test.trips.is_away
             answer = tree.where(unsaved, search_point(state), solve.best.saved)
-            return rescaling.with_nudge(state, jump_target(test, answer, search.x), now)
+            wanted = jump_target(test, answer.x, answer.grad, search.x)
+            return rescaling.with_nudge(state, wanted, now)
 
         def jump(now: Array) -> Tree:
             return stepper.geometry.land(target(now), jnp.zeros_like(search.step))

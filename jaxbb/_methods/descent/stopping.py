@@ -233,7 +233,7 @@ def _respond(
 ) -> Response:
     (first, course), geometry = past, stepper.geometry
     move, change = tree.subtract((here.x, here.grad), (answer.x, answer.grad))
-    energies = jax.tree.map(jnp.abs, tree.multiply(change, move))
+    energies = tree.magnitudes(tree.multiply(change, move))
     energy, slope, held = (
         tree.total(energies),
         tree.dot(answer.grad, move),
@@ -293,7 +293,7 @@ def _is_held(stepper: Stepper, answer: Point) -> Array:
 
 
 def _count_live(gradient: Tree, scales: Tree, share: float) -> Array:
-    effects = jax.tree.map(jnp.abs, tree.multiply(scales, gradient))
+    effects = tree.magnitudes(tree.multiply(scales, gradient))
     least = share * tree.largest(effects)
     return tree.total(jax.tree.map(lambda v: (v > least.astype(v.dtype)).astype(v.dtype), effects))
 

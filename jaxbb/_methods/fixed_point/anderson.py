@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
-from jaxbb._methods.roots.acceleration import least_squares
-from jaxbb._methods.roots.units import even_floor, magnitudes
+from jaxbb._linalg.gram import diagonal, solve_gram
+from jaxbb._stopping.spread import even_floor
 from jaxbb._tree import Tree
 
 _MEMORY = 8  # each pair costs two vectors, and adds to the rounding of the normal equations
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
 
 
 def init_memory(x: Tree) -> Memory:
-    rows, zeros = stacks.zeros(_MEMORY, x), tree.zeros_like(magnitudes(x))
+    rows, zeros = stacks.zeros(_MEMORY, x), tree.zeros_like(tree.magnitudes(x))
     gram = jnp.zeros((_MEMORY, _MEMORY), tree.scalar_dtype(x))
     return Memory(rows, rows, jnp.int32(0), gram, zeros, zeros)
 
@@ -84,9 +84,9 @@ def with_new_units(old: Memory, sizes: Tree) -> Memory:
 
 def extrapolation(memory: Memory, residual: Tree) -> Tree:
     """``-G'v``, for a residual in units."""
-    weights = least_squares(memory.gram, stacks.products(memory.changes, residual), memory.newest)
+    weights = solve_gram(memory.gram, stacks.products(memory.changes, residual), memory.newest)
     return stacks.combination(-jnp.where(_is_known(memory), weights, 0), memory.images)
 
 
 def _is_known(memory: Memory) -> Array:
-    return jnp.where(np.eye(_MEMORY, dtype=bool), memory.gram, 0).sum(axis=0) > 0
+    return diagonal(memory.gram) > 0

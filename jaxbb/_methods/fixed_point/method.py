@@ -19,7 +19,7 @@ from jaxbb import _tree as tree
 from jaxbb._methods.fixed_point import anderson
 from jaxbb._methods.fixed_point.anderson import in_units
 from jaxbb._methods.fixed_point.settling import Excess, Pace, init_pace, judge, noisy_sizes
-from jaxbb._methods.roots.units import longest_ratio, magnitudes
+from jaxbb._methods.secant import longest_ratio
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime import lazy
 from jaxbb._solution import Point, Status, first_status, has_status
@@ -93,7 +93,7 @@ class Iteration(Method):
         # A plain step can only fail because an earlier extrapolation had left the domain.
         astray = plain & ~finite
         pauses = astray | pace.is_stalled
-        sizes = jax.tree.map(jnp.maximum, magnitudes(here), magnitudes(mapped))
+        sizes = jax.tree.map(jnp.maximum, tree.magnitudes(here), tree.magnitudes(mapped))
         grows = (anderson.outgrows(old.memory, sizes) | pauses) & ~solve.done
         memory = lazy.update(grows, _with_new_units, old.memory, (here, mapped, pauses))
 

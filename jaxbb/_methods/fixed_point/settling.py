@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._methods.fixed_point.anderson import in_units
-from jaxbb._methods.roots.units import magnitudes
 from jaxbb._solution import Status, first_status
 from jaxbb._stopping.target import Target
 from jaxbb._tolerances import LEAST_SCALE, tight_tolerance
@@ -57,7 +56,7 @@ class Excess(NamedTuple):
 
     def after(self, excess: Tree, moved: Array, size: Array) -> "Excess":
         """``moved`` and ``size`` are the lengths of the step and of ``x``, in units."""
-        changes = magnitudes(tree.subtract(excess, self.last))
+        changes = tree.magnitudes(tree.subtract(excess, self.last))
         seen = tree.scale(jnp.where(moved > 0, jnp.maximum(size, LEAST_SCALE) / moved, 0), changes)
         most = jax.tree.map(jnp.maximum, self.reach, seen)
         return Excess(tree.widen(excess), tree.where(moved <= LEAST_SCALE * size, most, seen))
@@ -95,7 +94,7 @@ def judge(
     The residual is ``erratic`` if the last step changed it by about its own size.
     """
     eps, tight, loose = target.eps, target.tight, target.loose
-    sizes, residual = magnitudes(image), tree.subtract(image, x)
+    sizes, residual = tree.magnitudes(image), tree.subtract(image, x)
     largest = tree.largest(sizes)
 
     def own(size: Array, unit: Array) -> Array:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
-from jaxbb._linalg.arrays import repeat
+from jaxbb._linalg.gram import diagonal, pick
 from jaxbb._tree import Tree
 
 _MEMORY = 5  # each pair costs two vectors, and a pass over both in every iteration
@@ -58,12 +58,12 @@ def record(old: Differences, move: Move, accept: Array, extends: Array) -> Diffe
     overlaps = stacks.products(old.changes, move.residual)
     crossed = (overlaps - old.overlaps) / move.unit
     here = np.arange(_MEMORY, dtype="int32") == place
-    column = jnp.where(extends, _pick(here[None, :], old.gram, axis=1), 0) + crossed
-    square = jnp.where(extends, _pick(here, column + crossed), 0) + move.yy
-    column = jnp.where(here, square, jnp.where(_diagonal(old.gram) > 0, column, 0))
+    column = jnp.where(extends, pick(here[None, :], old.gram, axis=1), 0) + crossed
+    square = jnp.where(extends, pick(here, column + crossed), 0) + move.yy
+    column = jnp.where(here, square, jnp.where(diagonal(old.gram) > 0, column, 0))
     gram = jnp.where(here[:, None], column[None, :], old.gram)
     gram = jnp.where(here[None, :], column[:, None], gram)
-    overlap = jnp.where(extends, _pick(here, overlaps), 0) + move.y_new * move.unit
+    overlap = jnp.where(extends, pick(here, overlaps), 0) + move.y_new * move.unit
     small = gram, jnp.where(here, overlap, overlaps)
     small = tree.where(accept, small, (old.gram, old.overlaps))
     return Differences(write(old.steps, move.s), write(old.changes, move.y), place, *small)
@@ -74,31 +74,3 @@ def forget(differences: Differences, everything: Array, older: Array) -> Differe
     newest = np.arange(_MEMORY, dtype="int32") == differences.newest
     kept = ~everything & (newest | ~older)
     return differences._replace(gram=jnp.where(kept[:, None] & kept[None, :], differences.gram, 0))
-
-
-def resolution(like: Array) -> float:
-    """The least fraction of a squared norm that the normal equations can tell from zero."""
-    return tree.epsilon(like) ** 0.65
-
-
-def least_squares(gram: Array, overlaps: Array, newest: Array) -> Array:
-    """``v``, by elimination from the newest pair on. A pair that adds no direction is left out."""
-    count, least = len(gram), resolution(gram) * _diagonal(gram)
-
-    def eliminate(age: Array, both: Array) -> Array:
-        here = np.arange(count, dtype="int32") == lax.rem(newest + count - age, jnp.int32(count))
-        column = _pick(here[None, :], both[:, :count], axis=1)
-        pivot = _pick(here, column)
-        row = _pick(here[:, None], both) * jnp.where(pivot > _pick(here, least), 1 / pivot, 0)
-        return jnp.where(here[:, None], row[None, :], both - column[:, None] * row[None, :])
-
-    return repeat(count, eliminate, jnp.concatenate([gram, overlaps[:, None]], axis=1))[:, count]
-
-
-def _pick(chosen: Array, values: Array, axis: int = 0) -> Array:
-    # A masked sum and not an index, so that it is one kernel with the arithmetic around it.
-    return jnp.where(chosen, values, 0).sum(axis)
-
-
-def _diagonal(gram: Array) -> Array:
-    return _pick(jnp.asarray(np.eye(len(gram), dtype=bool)), gram)

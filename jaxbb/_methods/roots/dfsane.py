@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
+from jaxbb._linalg.gram import resolution, solve_gram
 from jaxbb._methods import secant
 from jaxbb._methods.roots import acceleration
 from jaxbb._methods.roots.acceleration import Differences, Move
@@ -119,10 +120,10 @@ def advance(
     rejected = searching & ~found & ~learns
     one = jnp.ones_like(state.step)
     fractions = tree.where(rejected, _shortened(state, new), (one, one))
-    weights = acceleration.least_squares(differences.gram, differences.overlaps, differences.newest)
+    weights = solve_gram(differences.gram, differences.overlaps, differences.newest)
     # Where F only rotates, the secant step leads back to where this one began, and so on for ever.
     promised = new - ((weights / state.unit) * (differences.overlaps / state.unit)).sum()
-    gains = promised < 1 - acceleration.resolution(promised)
+    gains = promised < 1 - resolution(promised)
     tries_secant = found & accelerates & (state.pause == 0) & gains
     phase = jnp.where(rejected & (state.phase == FORWARD), BACKWARD, FORWARD)
     phase = jnp.where(tries_secant, SECANT, phase).astype("int32")

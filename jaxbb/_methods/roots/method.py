@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._methods.roots.protocol import Move, Order, RootSearch
-from jaxbb._methods.roots.units import divide, magnitudes
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime import lazy
 from jaxbb._solution import Point, Status, first_status, has_status
@@ -51,7 +50,7 @@ class RootMethod(Method):
 
     def init(self) -> tuple[RootState, Point]:
         x, nan = self.x0, jnp.full((), jnp.nan, tree.scalar_dtype(self.x0))
-        point, sizes = Point(x, nan, tree.zeros_like(x), self.aux, nan), magnitudes(x)
+        point, sizes = Point(x, nan, tree.zeros_like(x), self.aux, nan), tree.magnitudes(x)
         test = _Test(init_test(x, sizes), point, sizes) if self.tol is None else None
         return RootState(self.search.init(), test, jnp.array(False), first_status()), point
 
@@ -68,12 +67,12 @@ class RootMethod(Method):
         jumps = state.looking | (state.test is not None and state.test.state.trips.jumps)
 
         def jump(now: Array) -> Tree:
-            answer = best._replace(x=tree.where(now, best.x, self.x0))
-            beyond = _beyond(answer.x, self.x0)
+            answer = tree.where(now, best.x, self.x0)
+            beyond = _beyond(answer, self.x0)
             if state.test is None:
                 return beyond
-            answer = answer._replace(grad=jax.tree.map(_uphill, answer.grad, answer.x, self.x0))
-            wanted = jump_target(state.test.state, answer, state.test.here.x)
+            uphill = jax.tree.map(_uphill, best.grad, answer, self.x0)
+            wanted = jump_target(state.test.state, answer, uphill, state.test.here.x)
             if self.bounds is not None:  # a root on a bound is displaced inward
                 wanted = tree.axpy(2, tree.subtract(self.bounds(wanted), wanted), wanted)
             return tree.where(state.looking, beyond, wanted)
@@ -87,7 +86,7 @@ class RootMethod(Method):
         trips = init_trips(best.lowest) if old.test is None else old.test.state.trips
         own, restarts = ~trips.jumps & ~looking, trips.jumps & ~looking & trips.moves
         if old.test is not None:
-            restarts |= trips.at(Stage.ZERO) & (tree.total(magnitudes(residual)) == 0)
+            restarts |= trips.at(Stage.ZERO) & (tree.total(tree.magnitudes(residual)) == 0)
         refused = looking & ~has_status(old.failure, Status.RUNNING)
         order = Order(own, restarts, trips.is_away, refused, best.saved.x)
         search, move = self.search.tell(old.search, x, residual, jacobian, order)
@@ -148,8 +147,10 @@ class RootMethod(Method):
         stalled, no = move.stalled | exact, jnp.array(False)
         arrived, count = move.accurate | stalled, solve.num_evals + 1
         summary = Search(move.norm >= 0, arrived, stalled, count, no, learns=False)
-        units = jax.tree.map(lambda v: jnp.where(v > 0, jnp.minimum(v, 1), 1), magnitudes(self.x0))
-        relative = tree.scale(LEAST_SCALE, divide(here.x, units))
+        units = jax.tree.map(
+            lambda v: jnp.where(v > 0, jnp.minimum(v, 1), 1), tree.magnitudes(self.x0)
+        )
+        relative = tree.scale(LEAST_SCALE, tree.divide(here.x, units))
         preferred = ~trips.is_away & move.accurate | (here.value <= answer.value)
         step = Step(summary, here.x, jnp.sqrt(tree.dot(relative, relative)), preferred)
         seen = tree.where(trips.jumps, trial.grad, here.grad)
@@ -167,7 +168,7 @@ class RootMethod(Method):
         state, status, takes = stop_test.update(old.state, answer, answer.value, step)
 
         def weigh(now: Array) -> Tree:
-            sizes = magnitudes(tree.where(now, here.x, answer.x))
+            sizes = tree.magnitudes(tree.where(now, here.x, answer.x))
             return self.search.weights(search, jax.tree.map(jnp.maximum, sizes, state.floors))
 
         nudges = state.trips.jumps & state.trips.at(Stage.SCATTER)
@@ -196,6 +197,7 @@ class RootMethod(Method):
             balanced=16 * value < rise,
             responds=no,
             suspect=(rise == 0) | unmoved & (eps < 1e-10),
+            answers_tie=True,
         )
 
     def _levels_off(self, best: Point, far: Tree) -> Array:
@@ -213,7 +215,10 @@ class RootMethod(Method):
 
 
 def _uphill(residual: Array, x: Array, start: Array) -> Array:
-    """The residual; or the way back from where it vanished, since a tail leads nowhere onward."""
+    """The residual; or the way back from where it vanished, since a tail leads nowhere onward.
+
+    The search did not come to a zero by a way, but jumped there.
+    """
     return jnp.where((residual == 0) & (x != 0), start - x, residual)
 
 

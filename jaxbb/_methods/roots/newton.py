@@ -85,7 +85,7 @@ class Newton:
         return self._real(self._scale(state.x, state.linear))
 
     def _real(self, vector: Array) -> Tree:
-        return jax.tree.map(jnp.abs, unflatten(vector, tree.widen(self.x0)))
+        return tree.magnitudes(unflatten(vector, tree.widen(self.x0)))
 
     def _scale(self, x: Array, linear: Linearization) -> Array:
         """What is zero but for rounding has no size of its own, and takes one from the start."""
@@ -171,8 +171,7 @@ def _linearize(x: Array, residual: Array, jacobian: Array, eps: float) -> Linear
 
 def _judge_step(old: NewtonState, residual: Array, new: Linearization) -> tuple[Array, Array]:
     """The ratio of the weighted residuals, and whether the trial is to be accepted."""
-    before, after = (f * reciprocal(old.linear.weights) for f in (old.residual, residual))
-    ratio = norm(after) / norm(before)
+    ratio = _share_left(old, residual)
     scale = reciprocal(old.linear.scale + jnp.abs(old.damping * old.linear.step))
     last, following = old.linear.step * scale, new.step * scale
     growth = jnp.abs(following).max() / jnp.abs(last).max()
@@ -185,9 +184,12 @@ def _judge_step(old: NewtonState, residual: Array, new: Linearization) -> tuple[
 
 def _is_steady(old: NewtonState, jacobian: Array) -> Array:
     """Kantorovich's condition for a root within the step, from the Jacobian at the trial."""
-    left = dot(jacobian, old.linear.step) + old.residual
-    before, after = (norm(f * reciprocal(old.linear.weights)) for f in (old.residual, left))
-    return after <= old.damping * before / 4
+    return _share_left(old, dot(jacobian, old.linear.step) + old.residual) <= old.damping / 4
+
+
+def _share_left(old: NewtonState, residual: Array) -> Array:
+    before, after = (norm(f * reciprocal(old.linear.weights)) for f in (old.residual, residual))
+    return after / before
 
 
 def _next_damping(old: NewtonState, linear: Linearization, accepted: Array) -> Array:

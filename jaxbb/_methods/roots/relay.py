@@ -70,17 +70,30 @@ class Relay:
         idle = Move(zero, no, zero, no, no, no, first_status(), no)
         spectral, first = run(self.spectral, old.spectral, ~old.in_newton)
         newton, second = run(self.newton, old.newton, old.in_newton)
-        move, plan = tree.where(old.in_newton, second, first), spectral.plan
-        trouble = order.refused | (plan.attempt.serial > 0) | plan.survey.active
-        trouble |= ~has_status(move.failure, Status.RUNNING) | (old.waiting == 1)
-        calls = trouble & (old.waiting > 0) & (order.refused | ~order.on_trip)
-        stalls = first.stalled & ~order.on_trip & ~calls
-        lost = old.in_newton & move.doubts & ~old.last_word
-        waiting = jnp.where(calls, 0, jnp.where(old.waiting > 1, old.waiting - 1, old.waiting))
-        begins, start = calls | stalls, tree.where(calls, self.newton.x0, order.best)
-        newton = tree.where(begins, self.newton.restarted(newton, start), newton)
-        last_word = jnp.where(begins, stalls, old.last_word)
-        state = RelayState(spectral, newton, begins | old.in_newton & ~lost, waiting, last_word)
-        anew = begins | lost
+        move = tree.where(old.in_newton, second, first)
+        state, anew = self._hand_over(old._replace(spectral=spectral, newton=newton), move, order)
         handed = Move(move.norm, move.accepted, move.step, no, no, no, first_status(), anew)
         return state, tree.where(anew, handed, move)
+
+    def _hand_over(self, old: RelayState, move: Move, order: Order) -> tuple[RelayState, Array]:
+        """The state with the search that goes on, and whether that one takes over now."""
+        from_start = _is_due(old, move, order)
+        from_stall = ~old.in_newton & move.stalled & ~order.on_trip & ~from_start
+        gives_back = old.in_newton & move.doubts & ~old.last_word
+        begins = from_start | from_stall
+        start = tree.where(from_start, self.newton.x0, order.best)
+        waiting = jnp.where(old.waiting > 1, old.waiting - 1, old.waiting)
+        return old._replace(
+            newton=tree.where(begins, self.newton.restarted(old.newton, start), old.newton),
+            in_newton=begins | old.in_newton & ~gives_back,
+            waiting=jnp.where(from_start, 0, waiting),
+            last_word=jnp.where(begins, from_stall, old.last_word),
+        ), begins | gives_back
+
+
+def _is_due(state: RelayState, move: Move, order: Order) -> Array:
+    """Whether Newton's run still waits, and DF-SANE is in trouble or has cost as much."""
+    plan = state.spectral.plan
+    trouble = order.refused | (plan.attempt.serial > 0) | plan.survey.active
+    trouble |= ~has_status(move.failure, Status.RUNNING) | (state.waiting == 1)
+    return trouble & (state.waiting > 0) & (order.refused | ~order.on_trip)

@@ -22,7 +22,7 @@ from jaxbb._tree import Tree
 # An iteration here is so cheap that a branch pays from a short length on.
 _when = functools.partial(lazy.when, long=64)
 
-# A search that has not ended after this many evaluations looks at its units, which costs nine.
+# A search that has not ended after this many evaluations looks at its units, which costs twelve.
 _SURVEY = 32
 _STREAK = 2  # estimates in a row, since one may be small by chance
 
@@ -54,13 +54,9 @@ class Spectral:
     target: Target
     stops: bool  # whether there is a stop test for it to hand a stall to
     initial_step: Array | None
-    rescales: bool  # whether it may change to other units
+    surveys: bool  # whether it may look for units, which the stop test needs too
+    rescales: bool  # whether it may change to them
     plain: bool = False  # whether it begins as the published method, without the acceleration
-
-    @property
-    def _surveys(self) -> bool:
-        """The stop test needs the start's sizes, even where the search keeps the user's units."""
-        return self.rescales or self.stops
 
     def init(self) -> SpectralState:
         x, search = self.x0, dfsane.init_search(self.x0)
@@ -78,7 +74,7 @@ class Spectral:
     def weights(self, state: SpectralState, scales: Tree) -> Tree:
         """Those of its units, over the change that a move by the scales would make."""
         own, step = state.plan.units, jnp.abs(state.search.step)
-        size = tree.max_abs(units.divide(scales, own.variables))
+        size = tree.max_abs(tree.divide(scales, own.variables))
         return tree.scale(secant.clamp_step(step) / size, own.equations)
 
     def floors(self, state: SpectralState, x: Tree) -> Tree:
@@ -91,7 +87,7 @@ class Spectral:
         aside = order.own & (plan.bracket.active | plan.survey.active)
         scaled = tree.cast_like(tree.multiply(plan.units.equations, residual), residual)
         starting = order.own & ~aside & (old.search.phase == dfsane.START) | order.restarts
-        norm, size, guess = _measure(old, units.divide(x, plan.units.variables), scaled, starting)
+        norm, size, guess = _measure(old, tree.divide(x, plan.units.variables), scaled, starting)
         restarts = order.restarts & (norm >= 0)
         active, starting = order.own & ~aside | restarts, starting & order.own | restarts
         search = old.search._replace(phase=jnp.where(restarts, dfsane.START, old.search.phase))
@@ -110,10 +106,10 @@ class Spectral:
         longest, streak = old.longest, old.streak
         if self.stops:
             unit = secant.clamp_step(jnp.maximum(size, old.size))
-            s = units.divide(tree.subtract(x, old.search.x), plan.units.variables)
+            s = tree.divide(tree.subtract(x, old.search.x), plan.units.variables)
             moved = unit * jnp.sqrt(dfsane.scaled_square(s, unit))
             moved = jnp.where(active & ~starting, moved, jnp.nan)
-            longest = units.longest_ratio(longest, moved, change, accept, size / 100)
+            longest = secant.longest_ratio(longest, moved, change, accept, size / 100)
             small = (longest > 0) & (longest * search.norm <= target.tight * size)
             streak = jnp.where(small & active & ~starting, streak + 1, 0)
 
@@ -129,7 +125,7 @@ class Spectral:
         # Nothing is tested in units that have not been looked at.
         accurate, due = streak >= _STREAK, attempt.took + attempt.since >= _SURVEY
         surveys = active & ~plan.survey.done & ~order.on_trip & (due | accurate | stalled)
-        surveys &= ~gives_up & self._surveys
+        surveys &= ~gives_up & self.surveys
         plan = plan._replace(attempt=attempt, restarts=jnp.array(False))
         inputs = self.x0, residual, search.residual, order.best, least_norm, first_norm, gives_up
         plan = lazy.update(aside | gives_up | surveys, self._replan, plan, inputs)
@@ -162,7 +158,7 @@ class Spectral:
         point = tree.where(old.bracket.active | brackets, bracket.point(x0), point)
         attempt = tree.where(gives_up, attempt, old.attempt)
         new = old._replace(point=point, bracket=bracket, attempt=attempt, restarts=gives_up)
-        if not self._surveys:
+        if not self.surveys:
             return new
         begins = ~gives_up & ~old.bracket.active & ~old.survey.active
         survey = old.survey.after(residual, begins, x0, latest)
