@@ -169,6 +169,16 @@ def irregular(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, [fill(number, leaf) for number, leaf in enumerate(leaves)])
 
 
+def scattered(tree: Tree, number: Array) -> Tree:
+    """`irregular` entries of either sign, and others for each ``number``, for a real tree."""
+
+    def signed(share: Array) -> Array:
+        draw = share * (151 + 238 * number).astype(share.dtype) % 1
+        return jnp.where(draw < 0.5, draw - 1, draw)
+
+    return jax.tree.map(signed, irregular(tree))
+
+
 def spread(setting: Any, tree: Tree, name: str, default: float | None = None) -> list[Any]:
     """One value of ``setting`` for each leaf of ``tree``, in the order of the leaves.
 

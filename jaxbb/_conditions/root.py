@@ -1,25 +1,30 @@
 """The condition that defines a root, ``F(x) = 0``, and its linearization."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._conditions.base import Outputs, Perturbation
+from jaxbb._linalg.equilibration import Scaling, equilibrate
 from jaxbb._linalg.gmres import gmres
 from jaxbb._linalg.krylov import LinearSolver, Operator, invert
 from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced
+from jaxbb._settings import settings, static
 from jaxbb._tolerances import LEAST_SCALE, loose_tolerance, tight_tolerance
 from jaxbb._tree import Tree
 
 
-class RootCondition(NamedTuple):
+@settings
+class RootCondition:
     function: Traced  # x -> (residual, aux)
     solver: LinearSolver
+    rescales: bool = static(default=True)  # whether the solves may leave the user's units
 
     def evaluate(self, x: Tree) -> tuple[Tree, Any]:
         return with_forward_mode(self.function)(x)
@@ -34,16 +39,8 @@ class RootCondition(NamedTuple):
 
     def tangents(self, x: Tree, change: Perturbation) -> tuple[Outputs, Array]:
         _, jacobian = self._linearize(x)
-        transposed = jax.linear_transpose(jacobian, x)
-
-        def adjoint(v: Tree) -> Tree:
-            return tree.conj(transposed(tree.conj(v))[0])
-
-        solve = functools.partial(self.solver.solve, gmres, jacobian)
-        # What is stationary at the root, as a dual value is, leaves only round-off as a cotangent.
-        # Where roots form a line, that alone makes the system inconsistent.
-        negligible = tight_tolerance(x) / jnp.maximum(tree.max_abs(x), 1)
-        solve_adjoint = functools.partial(self.solver.solve, gmres, adjoint, negligible=negligible)
+        fixed, point = lax.stop_gradient((self, x))
+        solve, solve_adjoint = fixed._solvers(point)
         d_residual, _ = change.of(lambda c: c.evaluate(x))
         dx = invert(jacobian, jax.tree.map(jnp.negative, d_residual), solve, solve_adjoint)
         d_residual, d_aux = change.of(lambda c, x: c.evaluate(x), (x, dx))
@@ -53,3 +50,31 @@ class RootCondition(NamedTuple):
 
     def _linearize(self, x: Tree) -> tuple[Tree, Operator]:
         return jax.linearize(lambda x: self.evaluate(x)[0], x)
+
+    def _solvers(self, x: Tree) -> tuple[Operator, Operator]:
+        """Those of the Jacobian and of its adjoint."""
+        _, jacobian = self._linearize(x)
+        transposed = jax.linear_transpose(jacobian, x)
+
+        def adjoint(v: Tree) -> Tree:
+            return tree.conj(transposed(tree.conj(v))[0])
+
+        ones = jax.tree.map(jnp.ones_like, tree.magnitudes(x))
+        rows, columns = equilibrate(jacobian, adjoint, x) if self.rescales else Scaling(ones, ones)
+        # What is stationary at the root, as a dual value is, leaves only round-off as a cotangent.
+        # Where roots form a line, that alone makes the system inconsistent.
+        negligible = tight_tolerance(x) * tree.largest(columns) / jnp.maximum(tree.max_abs(x), 1)
+        return (
+            functools.partial(self._solve, jacobian, Scaling(rows, columns), 0.0),
+            functools.partial(self._solve, adjoint, Scaling(columns, rows), negligible),
+        )
+
+    def _solve(self, operator: Operator, scaling: Scaling, negligible: ArrayLike, b: Tree) -> Tree:
+        def times(factors: Tree, v: Tree) -> Tree:
+            return tree.cast_like(tree.multiply(factors, v), v)
+
+        def scaled(v: Tree) -> Tree:
+            return times(scaling.rows, operator(times(scaling.columns, v)))
+
+        solved = self.solver.solve(gmres, scaled, times(scaling.rows, b), negligible=negligible)
+        return times(scaling.columns, solved)

@@ -173,5 +173,6 @@ def _solve(
         condition = make_stationarity(trace(evaluate, x0), geometry, run.linear_solver(), x0)
     else:
         residual = trace(lambda x: (geometry.direction(evaluate(x)[1]), None), x0)
-        condition = RootCondition(residual, _Solver(**vars(run.linear_solver()), kind=type(sweep)))
+        solver = _Solver(**vars(run.linear_solver()), kind=type(sweep))
+        condition = RootCondition(residual, solver, rescales=False)
     return run.unpacked(with_derivatives(solution, condition, x0))

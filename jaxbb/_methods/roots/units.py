@@ -75,14 +75,9 @@ class Survey(NamedTuple):
         return jax.tree.map(lambda zero, a: jnp.where(zero, 0, a), self.zeros, tree.magnitudes(x0))
 
     def point(self, x0: Tree) -> Tree:
-        def signed(unit: Array, share: Array, tiny: Array) -> Array:
-            draw = share * (151 + 238 * self.number).astype(share.dtype) % 1
-            moves = tiny | (self.number <= _NUDGES)
-            return jnp.where(moves, unit, 0) * jnp.where(draw < 0.5, draw - 1, draw)
-
-        move = jax.tree.map(
-            signed, variable_units(x0), tree.irregular(tree.magnitudes(x0)), _tiny(x0)
-        )
+        units = variable_units(x0)
+        units = tree.where(self.number <= _NUDGES, units, tree.multiply(_tiny(x0), units))
+        move = tree.multiply(units, tree.scattered(units, self.number))
         return tree.axpy(jnp.where(self.number > 0, _radius(x0), 0), tree.cast_like(move, x0), x0)
 
     def units(self, x0: Tree) -> Units:
