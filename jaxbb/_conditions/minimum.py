@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxbb import _tree as tree
 from jaxbb._conditions.base import Outputs, Perturbation
 from jaxbb._linalg.conjugate_residuals import conjugate_residuals
+from jaxbb._linalg.equilibration import equilibrate_symmetric
 from jaxbb._linalg.krylov import LinearSolver, Operator, invert
 from jaxbb._linalg.minres import minres
 from jaxbb._methods.geometry import Geometry, make_geometry
@@ -113,8 +114,10 @@ class Stationarity:
         return jax.linearize(lambda x: self.evaluate(x)[1], x)
 
     def _solve_symmetric(self, operator: Operator, b: Tree, noise: ArrayLike = 0.0) -> Tree:
-        method = minres if self.saddle else conjugate_residuals(self.precondition)
-        return self.solver.solve(method, operator, b, noise)
+        scaling = equilibrate_symmetric(operator, b)
+        precondition = self.precondition and scaling.of_inverse(self.precondition)
+        method = minres if self.saddle else conjugate_residuals(precondition)
+        return scaling.solve(functools.partial(self.solver.solve, method, noise=noise), operator, b)
 
     def _solve_with_term(self, hessian: Operator, slope: Operator, b: Tree) -> Tree:
         """Solve ``(I - D + D H) dx = b``, where ``D``, the slope of the prox, is symmetric.

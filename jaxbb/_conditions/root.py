@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._conditions.base import Outputs, Perturbation
@@ -64,17 +63,9 @@ class RootCondition:
         # What is stationary at the root, as a dual value is, leaves only round-off as a cotangent.
         # Where roots form a line, that alone makes the system inconsistent.
         negligible = tight_tolerance(x) * tree.largest(columns) / jnp.maximum(tree.max_abs(x), 1)
+        forward = functools.partial(self.solver.solve, gmres)
+        backward = functools.partial(forward, negligible=negligible)
         return (
-            functools.partial(self._solve, jacobian, Scaling(rows, columns), 0.0),
-            functools.partial(self._solve, adjoint, Scaling(columns, rows), negligible),
+            functools.partial(Scaling(rows, columns).solve, forward, jacobian),
+            functools.partial(Scaling(columns, rows).solve, backward, adjoint),
         )
-
-    def _solve(self, operator: Operator, scaling: Scaling, negligible: ArrayLike, b: Tree) -> Tree:
-        def times(factors: Tree, v: Tree) -> Tree:
-            return tree.cast_like(tree.multiply(factors, v), v)
-
-        def scaled(v: Tree) -> Tree:
-            return times(scaling.rows, operator(times(scaling.columns, v)))
-
-        solved = self.solver.solve(gmres, scaled, times(scaling.rows, b), negligible=negligible)
-        return times(scaling.columns, solved)

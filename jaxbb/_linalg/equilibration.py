@@ -4,7 +4,8 @@ A norm hides the equations that have small units. The norms of rows and columns 
 products, and are made alike in turn, as in Sinkhorn's iteration.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import reciprocal, while_loop
 from jaxbb._linalg.krylov import Operator
+from jaxbb._runtime.drive import drive
+from jaxbb._runtime.loop import DriveOptions, Loop
 from jaxbb._tree import Tree
 
 _PROBES = 4  # the terms of a row may cancel under one, but hardly under all
 _CHANCE = 256.0  # the ratio within which those estimate a million equal norms
+_SWEEPS = 8  # enough for the whole range of float64
 
 
 class Scaling(NamedTuple):
@@ -25,17 +29,29 @@ class Scaling(NamedTuple):
     rows: Tree
     columns: Tree
 
+    def solve(self, solve: Callable[[Operator, Tree], Tree], operator: Operator, b: Tree) -> Tree:
+        """``solve(operator, b)``, carried out in these units."""
+
+        def scaled(v: Tree) -> Tree:
+            return _times(self.rows, operator(_times(self.columns, v)))
+
+        return _times(self.columns, solve(scaled, _times(self.rows, b)))
+
+    def of_inverse(self, inverse: Operator) -> Operator:
+        """A preconditioner, in these units."""
+        rows, columns = jax.tree.map(jnp.reciprocal, self)
+        return lambda v: _times(columns, inverse(_times(rows, v)))
+
 
 def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
     """Ones, unless the operator shows units. Those of its columns then start from ``|x|``.
 
     On a sparse operator the iteration alone would take long to find them.
     """
-    sizes = tree.magnitudes(x)
-    ones = jax.tree.map(lambda size: 1 + 0 * size, sizes)
+    sizes, ones = tree.magnitudes(x), _ones(x)
 
-    def sweep(carry: tuple) -> tuple:
-        number, _, _, columns = carry
+    def sweep(number: Array, carry: tuple) -> tuple[tuple, Array]:
+        columns = carry[1]
         rows = _inverses(_norms(operator, columns, x))
         natural = _inverses(_norms(adjoint, rows, x))
         # A variable near zero takes the size at which it would count in an equation.
@@ -44,22 +60,65 @@ def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
         goes_on = jnp.where(first, _is_uneven(natural), number == 1)
         following = tree.where(first, _inverses(_inverses(sizes)), raised)
         scaling = Scaling(tree.where(first & ~_is_uneven(rows), ones, rows), columns)
-        return number + 1, goes_on, scaling, following
+        return (scaling, following), goes_on
 
-    start = jnp.int32(0), jnp.array(True), Scaling(ones, ones), ones
-    return while_loop(lambda carry: carry[1], sweep, start)[2]
+    return _sweeps(sweep, (Scaling(ones, ones), ones))[0]
+
+
+def equilibrate_symmetric(operator: Operator, like: Tree) -> Scaling:
+    """The same on both sides (Ruiz 2001). Each sweep halves the orders between the norms."""
+
+    def sweep(number: Array, factors: Tree) -> tuple[Tree, Array]:
+        norms = tree.multiply(factors, _norms(operator, factors, like))
+        lacking = tree.scale(tree.largest(norms), _inverses(norms))
+        goes_on = tree.largest(lacking) > jnp.where(number == 0, _CHANCE, _CHANCE**0.5)
+        raised = tree.multiply(jax.tree.map(jnp.sqrt, lacking), factors)
+        factors = tree.where(goes_on, raised, factors)
+        # Round-off may have passed for a row in an earlier sweep.
+        factors = jax.tree.map(lambda norm, a: jnp.where(norm > 0, a, 1), norms, factors)
+        return factors, goes_on & (number < _SWEEPS)
+
+    factors = _sweeps(sweep, _ones(like))
+    return Scaling(factors, factors)
+
+
+def _sweeps(sweep: Callable[[Array, Any], tuple[Any, Array]], start: Any) -> Any:
+    """On the driver, so that the problems of a batch do not wait for each other."""
+    loop = Loop(
+        lambda: (jnp.int32(0), start, jnp.array(True)),
+        lambda state: ((state[0] + 1, *sweep(*state[:2])), None),
+        lambda state: ~state[2],
+        lambda state: state[1],
+    )
+    return drive(loop, DriveOptions())[0]
+
+
+def _ones(like: Tree) -> Tree:
+    return jax.tree.map(jnp.ones_like, tree.magnitudes(like))
 
 
 def _norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
-    """Those of the rows, roughly, with the columns multiplied by ``factors``."""
+    """Those of the rows, roughly, with the columns multiplied by ``factors``.
 
-    def add(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        number, norms = carry
-        probe = tree.cast_like(tree.multiply(factors, tree.scattered(factors, number)), like)
-        return number + 1, jax.tree.map(jnp.hypot, norms, tree.magnitudes(operator(probe)))
+    The last probe cancels the others. A row whose products do not cancel is round-off, and zero.
+    """
 
-    start = jnp.int32(0), tree.scale(0, factors)
-    return while_loop(lambda carry: carry[0] < _PROBES, add, start)[1]
+    def add(carry: tuple) -> tuple:
+        number, norms, probes, products = carry
+        fresh = tree.cast_like(tree.multiply(factors, tree.scattered(factors, number)), probes)
+        probe = tree.cast_like(tree.where(number < _PROBES, fresh, tree.scale(-1, probes)), like)
+        product = operator(probe)
+        norms = jax.tree.map(jnp.hypot, norms, tree.magnitudes(product))
+        return number + 1, norms, *tree.add((probes, products), (probe, product))
+
+    zeros = tree.scale(0, like)
+    start = jnp.int32(0), tree.magnitudes(zeros), zeros, zeros
+    _, norms, _, left = while_loop(lambda carry: carry[0] <= _PROBES, add, start)
+    return jax.tree.map(lambda a, b: jnp.where(abs(b) < a / 100, a, 0), norms, left)
+
+
+def _times(factors: Tree, v: Tree) -> Tree:
+    return tree.cast_like(tree.multiply(factors, v), v)
 
 
 def _inverses(sizes: Tree) -> Tree:
