@@ -29,12 +29,14 @@ _ABSENT = -1e4  # the order of zero, below that of any float
 def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree:
     """``response`` is the change of the gradient under ``move``. Both are zero before a nudge."""
     sizes, slopes, moves, responses = jax.tree.map(_order, (x0, gradient, move, response))
+    telling = _telling(slopes, responses)
     slopes = _within_curvature(sizes, slopes, moves, responses)
     largest = tree.largest(sizes)
     common = jnp.where(largest > _ABSENT, largest, START)
     # The slope that a variable of the largest size would have, to matter as much as any does.
     effect = tree.largest(tree.add(sizes, slopes))
-    mean, mean_effect = _mean(slopes), _mean(tree.add(sizes, slopes))
+    mean = _mean(jax.tree.map(lambda a, b: jnp.where(a, b, _ABSENT), telling, slopes))
+    mean_effect = _mean(tree.add(sizes, slopes))
     has_zeros = tree.any_true(jax.tree.map(lambda size: size == _ABSENT, sizes))
     usual = jnp.where(effect > _ABSENT / 2, effect - common, mean)
 
@@ -113,6 +115,17 @@ def nudge(z: Tree, gradient: Tree, units: Tree) -> Tree:
         return (_NUDGE * size).astype(g.dtype) * share * jnp.sign(g)
 
     return jax.tree.map(of_leaf, z, gradient, units, tree.irregular(z))
+
+
+def _telling(slopes: Tree, responses: Tree) -> Tree:
+    """Before a nudge, not the tail of a local load: that would make it too short to be felt."""
+    steepest = tree.largest(slopes)
+
+    def of_leaf(slope: Array, response: Array) -> Array:
+        least = steepest.astype(slope.dtype) - jnp.finfo(slope.dtype).nmant // 2
+        return (slope > least) | (response > _ABSENT)
+
+    return jax.tree.map(of_leaf, slopes, responses)
 
 
 def _mean(orders: Tree) -> Array:

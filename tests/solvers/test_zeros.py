@@ -92,3 +92,18 @@ def test_a_gradient_that_a_projection_rounds_away_is_not_zero():
     sol = jax.vmap(solve)(weights, jnp.logspace(-9, -7, 2000))
     assert sol.success.all()
     assert_allclose(sol.x, weights, atol=1e-4)
+
+
+@pytest.mark.parametrize(("double", "n"), [(False, 200), (True, 40)])
+def test_the_tail_of_a_local_load_sets_no_units_for_a_start_at_zero(double, n):
+    differences, places = np.diff(np.eye(n), axis=0), np.linspace(-1, 1, n)
+    a = 10 * differences.T @ differences + np.eye(n)
+    loads = np.exp(-((places / np.geomspace(0.02, 0.3, 30)[:, None]) ** 2))
+
+    def solve(load):
+        return jaxbb.minimize(lambda u: u @ (a @ u / 2 - load), jnp.zeros(n))
+
+    with jax.enable_x64(double):
+        sol = jax.device_get(jax.vmap(solve)(jnp.asarray(loads)))
+    assert sol.success.all() and sol.num_evals.max() < 3 * sol.num_evals[-1]
+    assert_allclose(sol.x, np.linalg.solve(a, loads.T).T, atol=1e-4)
