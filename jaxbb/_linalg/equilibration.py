@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._linalg.arrays import reciprocal, while_loop
+from jaxbb._linalg.arrays import reciprocal
 from jaxbb._linalg.krylov import Operator
+from jaxbb._runtime import sharding
 from jaxbb._runtime.drive import drive
 from jaxbb._runtime.loop import DriveOptions, Loop
 from jaxbb._tree import Tree
@@ -103,17 +104,17 @@ def _norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
     The last probe cancels the others. A row whose products do not cancel is round-off, and zero.
     """
 
-    def add(carry: tuple) -> tuple:
-        number, norms, probes, products = carry
+    def add(number: Array, carry: tuple) -> tuple:
+        norms, probes, products = carry
         fresh = tree.cast_like(tree.multiply(factors, tree.scattered(factors, number)), probes)
         probe = tree.cast_like(tree.where(number < _PROBES, fresh, tree.scale(-1, probes)), like)
         product = operator(probe)
         norms = jax.tree.map(jnp.hypot, norms, tree.magnitudes(product))
-        return number + 1, norms, *tree.add((probes, products), (probe, product))
+        return norms, *tree.add((probes, products), (probe, product))
 
     zeros = tree.scale(0, like)
-    start = jnp.int32(0), tree.magnitudes(zeros), zeros, zeros
-    _, norms, _, left = while_loop(lambda carry: carry[0] <= _PROBES, add, start)
+    start = sharding.vary((tree.magnitudes(zeros), zeros, zeros), sharding.varying_axes(like))
+    norms, _, left = lax.fori_loop(0, _PROBES + 1, add, start)
     return jax.tree.map(lambda a, b: jnp.where(abs(b) < a / 100, a, 0), norms, left)
 
 

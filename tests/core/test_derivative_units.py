@@ -44,9 +44,9 @@ SOLVES = {
     "fixed_point": fixed_point,
     "find_root": root,
     "minimize": lambda x0, *args: jaxbb.minimize(energy, x0, args).x,
+    "solve_linear": linear,
     "constrained": constrained,
     "matrix_free": lambda x0, *args: jaxbb.least_squares(residual, x0, args, matrix_free=True).x,
-    "solve_linear": linear,
 }
 
 
