@@ -47,7 +47,8 @@ class Scaling(NamedTuple):
 def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
     """Ones, unless the operator shows units. Those of its columns then start from ``|x|``.
 
-    On a sparse operator the iteration alone would take long to find them.
+    On a sparse operator the iteration alone would take long to find them. So there are at most
+    three sweeps: from ones, from ``|x|``, and from that with its entries near zero raised.
     """
     sizes, ones = tree.magnitudes(x), _ones(x)
 
@@ -55,11 +56,11 @@ def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
         columns = carry[1]
         rows = _inverses(_norms(operator, columns, x))
         natural = _inverses(_norms(adjoint, rows, x))
-        # A variable near zero takes the size at which it would count in an equation.
+        # As in Newton's method, to a tenth of the size at which it would count in an equation.
         raised = jax.tree.map(lambda a, b: jnp.maximum(a, b / 10), columns, natural)
         first = number == 0
         goes_on = jnp.where(first, _is_uneven(natural), number == 1)
-        following = tree.where(first, _inverses(_inverses(sizes)), raised)
+        following = tree.where(first, _without_zeros(sizes), raised)
         scaling = Scaling(tree.where(first & ~_is_uneven(rows), ones, rows), columns)
         return (scaling, following), goes_on
 
@@ -122,11 +123,15 @@ def _times(factors: Tree, v: Tree) -> Tree:
     return tree.cast_like(tree.multiply(factors, v), v)
 
 
-def _inverses(sizes: Tree) -> Tree:
+def _without_zeros(sizes: Tree) -> Tree:
     """A zero counts as the largest size, or as 1 if all are zero."""
     largest = tree.largest(sizes)
     filler = jnp.where(largest > 0, largest, 1)
-    return jax.tree.map(lambda a: reciprocal(jnp.where(a > 0, a, filler.astype(a.dtype))), sizes)
+    return jax.tree.map(lambda a: jnp.where(a > 0, a, filler.astype(a.dtype)), sizes)
+
+
+def _inverses(sizes: Tree) -> Tree:
+    return jax.tree.map(reciprocal, _without_zeros(sizes))
 
 
 def _is_uneven(factors: Tree) -> Array:

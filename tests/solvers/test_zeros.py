@@ -52,6 +52,11 @@ def test_a_fixed_point_on_a_bound_of_zero_is_told_from_one_just_beyond_it(x64):
     assert_allclose(on.x, answers, atol=1e-8)
 
 
+def test_a_steep_start_excuses_no_excess_at_a_bound_of_zero():
+    sol = jaxbb.fixed_point(lambda x: -jnp.exp(x), 20.0, bounds=(0, None))
+    assert sol.status == Status.INFEASIBLE and sol.x == 0
+
+
 def test_a_constrained_minimum_at_the_origin_is_no_plateau(x64):
     def solve(a, x0):
         total = Constraint(jnp.sum, 0, 0)

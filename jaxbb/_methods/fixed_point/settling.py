@@ -56,10 +56,10 @@ class Excess(NamedTuple):
 
     def after(self, excess: Tree, moved: Array, size: Array) -> "Excess":
         """``moved`` and ``size`` are the lengths of the step and of ``x``, in units."""
-        changes = tree.magnitudes(tree.subtract(excess, self.last))
-        seen = tree.scale(jnp.where(moved > 0, jnp.maximum(size, LEAST_SCALE) / moved, 0), changes)
-        most = jax.tree.map(jnp.maximum, self.reach, seen)
-        return Excess(tree.widen(excess), tree.where(moved <= LEAST_SCALE * size, most, seen))
+        size, changes = jnp.maximum(size, LEAST_SCALE), tree.subtract(excess, self.last)
+        seen = tree.scale(jnp.where(moved > 0, size / moved, 0), tree.magnitudes(changes))
+        reach = jax.tree.map(jnp.maximum, self.reach, seen)
+        return Excess(excess, tree.where(moved <= size / 100, reach, tree.zeros_like(reach)))
 
     def is_real(self, sizes: Tree, tight: Array) -> Array:
         """Whether it is more than an error of ``x`` within the target would explain."""
