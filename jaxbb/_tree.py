@@ -80,6 +80,15 @@ def magnitudes(tree: Tree) -> Tree:
     return jax.tree.map(jnp.abs, widen(tree))
 
 
+def real_ones(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.ones_like, magnitudes(tree))
+
+
+def times(tree: Tree, factors: Tree) -> Tree:
+    """The entrywise product, in the dtypes of ``tree``."""
+    return cast_like(multiply(factors, tree), tree)
+
+
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     return multiply(jax.tree.map(lambda _: factor, tree), tree)
 

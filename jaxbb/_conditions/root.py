@@ -58,7 +58,7 @@ class RootCondition:
         def adjoint(v: Tree) -> Tree:
             return tree.conj(transposed(tree.conj(v))[0])
 
-        ones = jax.tree.map(jnp.ones_like, tree.magnitudes(x))
+        ones = tree.real_ones(x)
         rows, columns = equilibrate(jacobian, adjoint, x) if self.rescales else Scaling(ones, ones)
         # What is stationary at the root, as a dual value is, leaves only round-off as a cotangent.
         # Where roots form a line, that alone makes the system inconsistent.

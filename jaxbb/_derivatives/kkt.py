@@ -52,20 +52,20 @@ class _Joint(Prox):
     def __call__(self, point: Tree, step: Tree = 1.0) -> Tree:
         x, multipliers = point
         if self.prox is not None:
-            x = _over(self.prox(_times(x, self.units), self._steps(step)), self.units)
+            x = _over(self.prox(tree.times(x, self.units), self._steps(step)), self.units)
         return x, tree.multiply(self.active, multipliers)
 
     def value(self, point: Tree) -> Array:
         if self.prox is None:
             return super().value(point)
-        return self.prox.value(_times(point[0], self.units)) / self.scale
+        return self.prox.value(tree.times(point[0], self.units)) / self.scale
 
     def _kinks(self, point: Tree, grad: Tree, step: Array) -> Tree:
         if self.prox is None:
             return ()
         slopes = _over(grad[0], tree.scale(1 / self.scale, self.units))
         return self.prox._kinks(
-            _times(point[0], self.units), slopes, tree.largest(self._steps(step))
+            tree.times(point[0], self.units), slopes, tree.largest(self._steps(step))
         )
 
 
@@ -87,7 +87,7 @@ def with_kkt_derivatives(
     )
 
     def lagrangian(point: Tree) -> tuple[Array, Tree, Any]:
-        x, multipliers = _times(point[0], units), _times(point[1], prices)
+        x, multipliers = tree.times(point[0], units), tree.times(point[1], prices)
         value, grad, aux = with_forward_mode(evaluate)(x)
         rows, pull = jax.vjp(method.constraints.evaluate, x)
         gaps = jax.tree.map(
@@ -96,7 +96,7 @@ def with_kkt_derivatives(
         )
         value += tree.dot(multipliers, gaps).astype(value.dtype)
         slopes = tree.axpy(1, tree.conj(pull(multipliers)[0]), grad)
-        slopes = _times(slopes, tree.scale(1 / scale, units))
+        slopes = tree.times(slopes, tree.scale(1 / scale, units))
         return (
             value / scale.astype(value.dtype),
             (slopes, tree.divide(gaps, sizes)),
@@ -114,7 +114,7 @@ def with_kkt_derivatives(
         aux=(solution.grad, solution.aux),
     )
     scaled = with_derivatives(scaled, condition, method.descent.x0)
-    x, multipliers = _times(scaled.x, (units, prices))
+    x, multipliers = tree.times(scaled.x, (units, prices))
     value, (grad, aux) = scaled.value * scale.astype(scaled.value.dtype), scaled.aux
     return dataclasses.replace(
         solution, x=x, value=value, grad=grad, aux=aux, multipliers=multipliers
@@ -125,10 +125,6 @@ def _power_of_two(size: Array) -> Array:
     """A factor near ``size`` by which scaling is exact."""
     size = lax.stop_gradient(size)
     return size / jnp.frexp(size)[0]
-
-
-def _times(a: Tree, factors: Tree) -> Tree:
-    return tree.cast_like(tree.multiply(factors, a), a)
 
 
 def _over(a: Tree, factors: Tree) -> Tree:

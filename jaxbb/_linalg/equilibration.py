@@ -34,14 +34,14 @@ class Scaling(NamedTuple):
         """``solve(operator, b)``, carried out in these units."""
 
         def scaled(v: Tree) -> Tree:
-            return _times(self.rows, operator(_times(self.columns, v)))
+            return tree.times(operator(tree.times(v, self.columns)), self.rows)
 
-        return _times(self.columns, solve(scaled, _times(self.rows, b)))
+        return tree.times(solve(scaled, tree.times(b, self.rows)), self.columns)
 
     def of_inverse(self, inverse: Operator) -> Operator:
         """A preconditioner, in these units."""
         rows, columns = jax.tree.map(jnp.reciprocal, self)
-        return lambda v: _times(columns, inverse(_times(rows, v)))
+        return lambda v: tree.times(inverse(tree.times(v, rows)), columns)
 
 
 def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
@@ -50,7 +50,7 @@ def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
     On a sparse operator the iteration alone would take long to find them. So there are at most
     three sweeps: from ones, from ``|x|``, and from that with its entries near zero raised.
     """
-    sizes, ones = tree.magnitudes(x), _ones(x)
+    sizes, ones = tree.magnitudes(x), tree.real_ones(x)
 
     def sweep(number: Array, carry: tuple) -> tuple[tuple, Array]:
         columns = carry[1]
@@ -80,7 +80,7 @@ def equilibrate_symmetric(operator: Operator, like: Tree) -> Scaling:
         factors = jax.tree.map(lambda norm, a: jnp.where(norm > 0, a, 1), norms, factors)
         return factors, goes_on & (number < _SWEEPS)
 
-    factors = _sweeps(sweep, _ones(like))
+    factors = _sweeps(sweep, tree.real_ones(like))
     return Scaling(factors, factors)
 
 
@@ -93,10 +93,6 @@ def _sweeps(sweep: Callable[[Array, Any], tuple[Any, Array]], start: Any) -> Any
         lambda state: state[1],
     )
     return drive(loop, DriveOptions())[0]
-
-
-def _ones(like: Tree) -> Tree:
-    return jax.tree.map(jnp.ones_like, tree.magnitudes(like))
 
 
 def _norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
@@ -117,10 +113,6 @@ def _norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
     start = sharding.vary((tree.magnitudes(zeros), zeros, zeros), sharding.varying_axes(like))
     norms, _, left = lax.fori_loop(0, _PROBES + 1, add, start)
     return jax.tree.map(lambda a, b: jnp.where(abs(b) < a / 100, a, 0), norms, left)
-
-
-def _times(factors: Tree, v: Tree) -> Tree:
-    return tree.cast_like(tree.multiply(factors, v), v)
 
 
 def _without_zeros(sizes: Tree) -> Tree:

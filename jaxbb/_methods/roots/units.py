@@ -29,7 +29,7 @@ class Units(NamedTuple):
 
 
 def raw_units(x: Tree) -> Units:
-    ones = jax.tree.map(jnp.ones_like, tree.magnitudes(x))
+    ones = tree.real_ones(x)
     return Units(ones, ones, jnp.array(False))
 
 
