@@ -1,17 +1,19 @@
 """The condition that defines a root, ``F(x) = 0``, and its linearization."""
 
-import functools
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbb import _tree as tree
 from jaxbb._conditions.base import Outputs, Perturbation
 from jaxbb._linalg.equilibration import Scaling, equilibrate
 from jaxbb._linalg.gmres import gmres
-from jaxbb._linalg.krylov import LinearSolver, Operator, invert
+from jaxbb._linalg.krylov import LinearSolver, Method, Operator, invert
+from jaxbb._linalg.refinement import refine
 from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced
 from jaxbb._settings import settings, static
@@ -23,7 +25,7 @@ from jaxbb._tree import Tree
 class RootCondition:
     function: Traced  # x -> (residual, aux)
     solver: LinearSolver
-    rescales: bool = static(default=True)  # whether the solves may leave the user's units
+    method: Method = static(default=gmres)
 
     def evaluate(self, x: Tree) -> tuple[Tree, Any]:
         return with_forward_mode(self.function)(x)
@@ -38,8 +40,7 @@ class RootCondition:
 
     def tangents(self, x: Tree, change: Perturbation) -> tuple[Outputs, Array]:
         _, jacobian = self._linearize(x)
-        fixed, point = lax.stop_gradient((self, x))
-        solve, solve_adjoint = fixed._solvers(point)
+        solve, solve_adjoint = self._solvers(jacobian, x)
         d_residual, _ = change.of(lambda c: c.evaluate(x))
         dx = invert(jacobian, jax.tree.map(jnp.negative, d_residual), solve, solve_adjoint)
         d_residual, d_aux = change.of(lambda c, x: c.evaluate(x), (x, dx))
@@ -50,22 +51,21 @@ class RootCondition:
     def _linearize(self, x: Tree) -> tuple[Tree, Operator]:
         return jax.linearize(lambda x: self.evaluate(x)[0], x)
 
-    def _solvers(self, x: Tree) -> tuple[Operator, Operator]:
+    def _solvers(self, jacobian: Operator, x: Tree) -> tuple[Operator, Operator]:
         """Those of the Jacobian and of its adjoint."""
-        _, jacobian = self._linearize(x)
         transposed = jax.linear_transpose(jacobian, x)
 
         def adjoint(v: Tree) -> Tree:
             return tree.conj(transposed(tree.conj(v))[0])
 
-        ones = tree.real_ones(x)
-        rows, columns = equilibrate(jacobian, adjoint, x) if self.rescales else Scaling(ones, ones)
+        def inverse(operator: Operator, scaling: Scaling, negligible: ArrayLike = 0.0) -> Operator:
+            solve = partial(self.solver.solve, self.method, negligible=negligible)
+            # A solve that is good in the norm leaves some equations far worse than the typical one.
+            tol = jnp.sqrt(self.solver.tolerance(x))
+            return partial(refine, partial(scaling.solve, solve, operator), operator, tol)
+
+        rows, columns = scaling = equilibrate(jacobian, adjoint, x)
         # What is stationary at the root, as a dual value is, leaves only round-off as a cotangent.
         # Where roots form a line, that alone makes the system inconsistent.
         negligible = tight_tolerance(x) * tree.largest(columns) / jnp.maximum(tree.max_abs(x), 1)
-        forward = functools.partial(self.solver.solve, gmres)
-        backward = functools.partial(forward, negligible=negligible)
-        return (
-            functools.partial(Scaling(rows, columns).solve, forward, jacobian),
-            functools.partial(Scaling(columns, rows).solve, backward, adjoint),
-        )
+        return inverse(jacobian, scaling), inverse(adjoint, Scaling(columns, rows), negligible)

@@ -5,7 +5,7 @@ products, and are made alike in turn, as in Sinkhorn's iteration.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,12 @@ from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import reciprocal
 from jaxbb._linalg.krylov import Operator
 from jaxbb._runtime import sharding
-from jaxbb._runtime.drive import drive
-from jaxbb._runtime.loop import DriveOptions, Loop
+from jaxbb._runtime.drive import iterate
 from jaxbb._tree import Tree
 
 _PROBES = 4  # the terms of a row may cancel under one, but hardly under all
 _CHANCE = 256.0  # the ratio within which those estimate a million equal norms
-_SWEEPS = 8  # enough for the whole range of float64
+_SWEEPS = 9  # enough for the whole range of float64
 
 
 class Scaling(NamedTuple):
@@ -45,57 +44,41 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
-    """Ones, unless the operator shows units. Those of its columns then start from ``|x|``.
+    """Ones, unless the operator shows units: factors that are merely noisy would do harm."""
 
-    On a sparse operator the iteration alone would take long to find them. So there are at most
-    three sweeps: from ones, from ``|x|``, and from that with its entries near zero raised.
-    """
-    sizes, ones = tree.magnitudes(x), tree.real_ones(x)
+    def evened(operator: Operator, others: Tree, own: Tree) -> tuple[Tree, Array]:
+        factors = _inverses(row_norms(operator, others, x))
+        uneven = _is_uneven(tree.divide(factors, own))
+        return tree.where(uneven, factors, own), uneven
 
-    def sweep(number: Array, carry: tuple) -> tuple[tuple, Array]:
-        columns = carry[1]
-        rows = _inverses(_norms(operator, columns, x))
-        natural = _inverses(_norms(adjoint, rows, x))
-        # As in Newton's method, to a tenth of the size at which it would count in an equation.
-        raised = jax.tree.map(lambda a, b: jnp.maximum(a, b / 10), columns, natural)
-        first = number == 0
-        goes_on = jnp.where(first, _is_uneven(natural), number == 1)
-        following = tree.where(first, _without_zeros(sizes), raised)
-        scaling = Scaling(tree.where(first & ~_is_uneven(rows), ones, rows), columns)
-        return (scaling, following), goes_on
+    def sweep(number: Array, old: Scaling) -> tuple[Scaling, Array]:
+        rows, _ = evened(operator, old.columns, old.rows)
+        columns, changed = evened(adjoint, rows, old.columns)
+        # Along a chain of variables the sweeps alone would take long to find the units.
+        columns = tree.where(changed & (number == 0), _without_zeros(tree.magnitudes(x)), columns)
+        return Scaling(rows, columns), changed
 
-    return _sweeps(sweep, (Scaling(ones, ones), ones))[0]
+    return iterate(sweep, Scaling(tree.real_ones(x), tree.real_ones(x)), _SWEEPS)
 
 
 def equilibrate_symmetric(operator: Operator, like: Tree) -> Scaling:
     """The same on both sides (Ruiz 2001). Each sweep halves the orders between the norms."""
 
     def sweep(number: Array, factors: Tree) -> tuple[Tree, Array]:
-        norms = tree.multiply(factors, _norms(operator, factors, like))
+        norms = tree.multiply(factors, row_norms(operator, factors, like))
         lacking = tree.scale(tree.largest(norms), _inverses(norms))
         goes_on = tree.largest(lacking) > jnp.where(number == 0, _CHANCE, _CHANCE**0.5)
         raised = tree.multiply(jax.tree.map(jnp.sqrt, lacking), factors)
         factors = tree.where(goes_on, raised, factors)
         # Round-off may have passed for a row in an earlier sweep.
         factors = jax.tree.map(lambda norm, a: jnp.where(norm > 0, a, 1), norms, factors)
-        return factors, goes_on & (number < _SWEEPS)
+        return factors, goes_on
 
-    factors = _sweeps(sweep, tree.real_ones(like))
+    factors = iterate(sweep, tree.real_ones(like), _SWEEPS)
     return Scaling(factors, factors)
 
 
-def _sweeps(sweep: Callable[[Array, Any], tuple[Any, Array]], start: Any) -> Any:
-    """On the driver, so that the problems of a batch do not wait for each other."""
-    loop = Loop(
-        lambda: (jnp.int32(0), start, jnp.array(True)),
-        lambda state: ((state[0] + 1, *sweep(*state[:2])), None),
-        lambda state: ~state[2],
-        lambda state: state[1],
-    )
-    return drive(loop, DriveOptions())[0]
-
-
-def _norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
+def row_norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
     """Those of the rows, roughly, with the columns multiplied by ``factors``.
 
     The last probe cancels the others. A row whose products do not cancel is round-off, and zero.

@@ -30,7 +30,7 @@ class LinearSolver:
     lanes: int | None = static()
     solution_tol: Array | None = None  # that of the solve being differentiated
 
-    def _tolerance(self, b: Tree) -> Array:
+    def tolerance(self, b: Tree) -> Array:
         if self.tol is not None:
             return jnp.asarray(self.tol).astype(tree.scalar_dtype(b))
         # A derivative is no more accurate than the point at which it is taken.
@@ -52,7 +52,7 @@ class LinearSolver:
         """
         size = tree.norm(b)
         limits = jnp.finfo(size.dtype)
-        tol = jnp.maximum(self._tolerance(b), noise / jnp.maximum(size, limits.tiny))
+        tol = jnp.maximum(self.tolerance(b), noise / jnp.maximum(size, limits.tiny))
         # At unit length, so that tiny cotangents do not underflow.
         unit = jnp.clip(size, limits.tiny, 1 / limits.tiny)
         scaled = tree.cast_like(tree.scale(1 / unit, b), b)

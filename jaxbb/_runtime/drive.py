@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxbb._limits import check_history
@@ -25,6 +25,8 @@ from jaxbb._runtime.loop import (
 )
 from jaxbb._solution import History
 
+T = TypeVar("T")
+
 
 def drive(loop: Loop, options: DriveOptions) -> tuple[Any, History | None]:
     """The loop's result and its log. No derivative passes through."""
@@ -34,6 +36,17 @@ def drive(loop: Loop, options: DriveOptions) -> tuple[Any, History | None]:
     if has_checks(program.step):  # checkify cannot see into a custom_vmap
         return run_alone(program, options, vectorized=True)
     return _runner(jax.tree.map(lambda _: Varies(), program), (), options)(program)
+
+
+def iterate(sweep: Callable[[Array, T], tuple[T, Array]], start: T, most: int) -> T:
+    """Repeat ``sweep(number, state)``, which returns a state and whether to go on from it."""
+    loop = Loop(
+        lambda: (jnp.int32(0), start, jnp.array(True)),
+        lambda state: ((state[0] + 1, *sweep(*state[:2])), None),
+        lambda state: ~state[2] | (state[0] >= most),
+        lambda state: state[1],
+    )
+    return drive(loop, DriveOptions())[0]
 
 
 def _interpret(loop: Loop, options: DriveOptions) -> tuple[Any, History | None]:

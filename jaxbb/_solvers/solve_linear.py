@@ -16,10 +16,9 @@ from jaxbb._conditions.minimum import make_stationarity
 from jaxbb._conditions.root import RootCondition
 from jaxbb._defaults import for_linear
 from jaxbb._derivatives.implicit import with_derivatives
-from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._live import Live
 from jaxbb._methods.geometry import make_geometry, packed_precondition
-from jaxbb._methods.linear.indefinite import Gmres, Minres, adjoint_of
+from jaxbb._methods.linear.indefinite import Gmres, Minres, adjoint_of, steered_gmres
 from jaxbb._methods.linear.method import Linear
 from jaxbb._methods.linear.refinement import Refinement, point_at
 from jaxbb._methods.linear.sweep import Sweep
@@ -27,7 +26,7 @@ from jaxbb._packing import Packing, packing_of
 from jaxbb._runtime import sharding
 from jaxbb._runtime.caching import call_compiled
 from jaxbb._runtime.internals import trace
-from jaxbb._settings import cast_settings, is_users, look_up, settings, static
+from jaxbb._settings import cast_settings, is_users, look_up
 from jaxbb._solution import Solution
 from jaxbb._solvers import matrices
 from jaxbb._solvers.models import on_variables, split_model, with_rest
@@ -121,17 +120,6 @@ def solve_linear(
     return inputs.as_list_or_array(solve, b)
 
 
-@settings
-class _Solver(LinearSolver):
-    """A derivative is solved by the method that solved the system."""
-
-    kind: Any = static(default=None)
-
-    def solve(self, method: Any, operator: Any, b: Tree, *args: Any, **options: Any) -> Tree:
-        method = self.kind(None, adjoint_of(operator, b)).method
-        return super().solve(method, operator, b, *args, **options)
-
-
 def _solve(
     a: Any, b: Tree, x0: Tree, assume_a: str, parts: tuple, precondition: Any, run: RunOptions
 ) -> Solution:
@@ -166,13 +154,14 @@ def _solve(
 
     def evaluate(x: Tree) -> tuple[jax.Array, Tree, None]:
         point = point_at(x, operator(x), b)
-        return point.value, point.grad, None
+        # The norm of a residual stays zero along the solutions.
+        return point.value if sweep.definite else jnp.zeros_like(point.value), point.grad, None
 
     condition: Condition
-    if sweep.definite:
-        condition = make_stationarity(trace(evaluate, x0), geometry, run.linear_solver(), x0)
-    else:
+    if type(sweep) is Gmres:
         residual = trace(lambda x: (geometry.direction(evaluate(x)[1]), None), x0)
-        solver = _Solver(**vars(run.linear_solver()), kind=type(sweep))
-        condition = RootCondition(residual, solver, rescales=False)
+        condition = RootCondition(residual, run.linear_solver(), steered_gmres)
+    else:
+        solver, saddle = run.linear_solver(), not sweep.definite
+        condition = make_stationarity(trace(evaluate, x0), geometry, solver, x0, saddle)
     return run.unpacked(with_derivatives(solution, condition, x0))

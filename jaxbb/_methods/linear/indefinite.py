@@ -32,6 +32,10 @@ def adjoint_of(operator: Operator, like: Tree) -> Operator | None:
         return None
 
 
+def steered_gmres(operator: Operator, b: Tree, tol: Array, max_evals: Array) -> Loop:
+    return gmres(operator, b, tol, max_evals, adjoint_of(operator, b))
+
+
 @dataclasses.dataclass(frozen=True)
 class Gmres:
     """In place of a `Sweep`. Its state's ``rule`` is that of the Krylov method."""
