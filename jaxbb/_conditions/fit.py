@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb._conditions.base import Condition, Outputs, Perturbation
-from jaxbb._conditions.minimum import make_stationarity, with_learnt_scales
+from jaxbb._conditions.minimum import make_stationarity
 from jaxbb._linalg.arrays import norm, product, reciprocal
 from jaxbb._linalg.krylov import LinearSolver
 from jaxbb._methods.geometry import Geometry
@@ -115,16 +115,13 @@ def bending(function: Traced, weights: Array, x: Array, basis: Array) -> Array:
     return product(jax.vmap(lambda w: jax.jvp(gradient, (x,), (w,))[1])(basis), basis.T)
 
 
-def matrix_free_condition(
-    problem: Problem, x: Array, columns: Array, solver: LinearSolver
-) -> Condition:
-    """That of any minimization, preconditioned by the norms of the Jacobian's ``columns``."""
+def matrix_free_condition(problem: Problem, x: Array, solver: LinearSolver) -> Condition:
+    """That of any minimization."""
 
     def evaluate(x: Array) -> tuple[Array, Array, Any]:
         r, pull, aux = jax.vjp(problem.residuals, x, has_aux=True)
         value, slopes = problem.loss.value_and_slopes(r)
         return value, pull(slopes)[0], aux
 
-    ratios = jnp.where(columns > 0, norm(columns) * reciprocal(columns), 1)
     geometry = Geometry(None if problem.bounds is None else box(*problem.bounds))
-    return make_stationarity(trace(evaluate, x), with_learnt_scales(geometry, ratios**2), solver, x)
+    return make_stationarity(trace(evaluate, x), geometry, solver, x)

@@ -1,7 +1,6 @@
 """The condition that defines a minimizer, ``x = prox(x - t grad f(x))``, and its linearization."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxbb._linalg.conjugate_residuals import conjugate_residuals
 from jaxbb._linalg.equilibration import equilibrate_symmetric
 from jaxbb._linalg.krylov import LinearSolver, Operator, invert
 from jaxbb._linalg.minres import minres
-from jaxbb._methods.geometry import Geometry, make_geometry
+from jaxbb._methods.geometry import Geometry
 from jaxbb._runtime import sharding
 from jaxbb._runtime.forward_mode import with_forward_mode
 from jaxbb._runtime.internals import Traced, trace
@@ -175,21 +174,6 @@ def make_stationarity(
         )
     precondition = None if geometry.precondition is None else trace(geometry.precondition, x)
     return Stationarity(evaluate, term, precondition, solver, saddle)
-
-
-def with_learnt_scales(geometry: Geometry, diagonal: Tree) -> Geometry:
-    """Bad scaling that a solve got past by learning a diagonal must not hold up its derivative.
-
-    Entries typically within a factor of 3 of their mean are mostly noise, and would do harm.
-    """
-    if diagonal is None or not (geometry.prox is None or geometry.prox._separable):
-        return geometry
-    logs, count = jax.tree.map(jnp.log, diagonal), tree.count(diagonal)
-    mean = tree.total(logs) / count
-    logs = jax.tree.map(lambda leaf: leaf - mean.astype(leaf.dtype), logs)
-    uneven = tree.dot(logs, logs) > count * math.log(3) ** 2
-    scales = jax.tree.map(lambda leaf: jnp.where(uneven, jnp.exp(leaf), 1), logs)
-    return make_geometry(geometry.prox, scales, diagonal)
 
 
 def _probe(x: Tree) -> Tree:

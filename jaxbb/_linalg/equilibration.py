@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxbb import _tree as tree
 from jaxbb._linalg.arrays import reciprocal
 from jaxbb._linalg.krylov import Operator
+from jaxbb._linalg.spread import NOISY_NORMS, log_moments
 from jaxbb._runtime import sharding
 from jaxbb._runtime.drive import iterate
 from jaxbb._tree import Tree
@@ -64,10 +65,11 @@ def equilibrate(operator: Operator, adjoint: Operator, x: Tree) -> Scaling:
 def equilibrate_symmetric(operator: Operator, like: Tree) -> Scaling:
     """The same on both sides (Ruiz 2001). Each sweep halves the orders between the norms."""
 
-    def sweep(number: Array, factors: Tree) -> tuple[Tree, Array]:
+    def sweep(_: Array, factors: Tree) -> tuple[Tree, Array]:
         norms = tree.multiply(factors, row_norms(operator, factors, like))
         lacking = tree.scale(tree.largest(norms), _inverses(norms))
-        goes_on = tree.largest(lacking) > jnp.where(number == 0, _CHANCE, _CHANCE**0.5)
+        # Milder units cost no accuracy, but many products.
+        goes_on = _is_uneven(lacking) | (log_moments(lacking)[1] > NOISY_NORMS)
         raised = tree.multiply(jax.tree.map(jnp.sqrt, lacking), factors)
         factors = tree.where(goes_on, raised, factors)
         # Round-off may have passed for a row in an earlier sweep.
@@ -79,23 +81,24 @@ def equilibrate_symmetric(operator: Operator, like: Tree) -> Scaling:
 
 
 def row_norms(operator: Operator, factors: Tree, like: Tree) -> Tree:
-    """Those of the rows, roughly, with the columns multiplied by ``factors``.
+    """With the columns multiplied by ``factors``: exact for a diagonal, and otherwise rough.
 
     The last probe cancels the others. A row whose products do not cancel is round-off, and zero.
     """
 
     def add(number: Array, carry: tuple) -> tuple:
-        norms, probes, products = carry
-        fresh = tree.cast_like(tree.multiply(factors, tree.scattered(factors, number)), probes)
-        probe = tree.cast_like(tree.where(number < _PROBES, fresh, tree.scale(-1, probes)), like)
-        product = operator(probe)
-        norms = jax.tree.map(jnp.hypot, norms, tree.magnitudes(product))
-        return norms, *tree.add((probes, products), (probe, product))
+        norms, sums = carry
+        probe = tree.where(
+            number < _PROBES, tree.scattered(factors, number), tree.scale(-1, sums[0])
+        )
+        both = probe, operator(tree.cast_like(tree.multiply(factors, probe), like))
+        return jax.tree.map(jnp.hypot, norms, tree.magnitudes(both)), tree.add(sums, both)
 
-    zeros = tree.scale(0, like)
-    start = sharding.vary((tree.magnitudes(zeros), zeros, zeros), sharding.varying_axes(like))
-    norms, _, left = lax.fori_loop(0, _PROBES + 1, add, start)
-    return jax.tree.map(lambda a, b: jnp.where(abs(b) < a / 100, a, 0), norms, left)
+    zeros = tree.scale(0, (tree.real_ones(factors), like))
+    start = sharding.vary((tree.magnitudes(zeros), zeros), sharding.varying_axes(like))
+    (lengths, norms), (_, left) = lax.fori_loop(0, _PROBES + 1, add, start)
+    kept = jax.tree.map(lambda a, b: jnp.where(abs(b) < a / 100, a, 0), norms, left)
+    return tree.divide(kept, lengths)
 
 
 def _without_zeros(sizes: Tree) -> Tree:

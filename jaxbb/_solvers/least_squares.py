@@ -184,15 +184,11 @@ def _solve(fun: Callable, x0: Tree, args: tuple, options: _Options) -> Solution:
     jacobian = MatrixFree(problem) if matrix_free else Dense(problem)
     target = make_target(eps, dtype, run.xtol)
     method = GaussNewton(jacobian, start, x0, run.tolerance(dtype), target, run.budget(), feasible)
-    solution, columns = run.run(
-        method,
-        lambda asked: jacobian.linearize(*asked),
-        lambda state: state.at.columns if matrix_free else None,
-    )
+    solution, _ = run.run(method, lambda asked: jacobian.linearize(*asked))
 
     condition: Condition = DenseCondition(problem)
     if matrix_free:
-        condition = matrix_free_condition(problem, start, columns, run.linear_solver())
+        condition = matrix_free_condition(problem, start, run.linear_solver())
     flat = _converted(solution, lambda v: flatten(v, dtype))
     solution = _converted(with_derivatives(flat, condition, start), lambda v: unflatten(v, x0))
     name = "matrix-free" if matrix_free else "dense"

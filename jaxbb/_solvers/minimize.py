@@ -8,7 +8,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxbb import _inputs as inputs
-from jaxbb._conditions.minimum import make_stationarity, with_learnt_scales
+from jaxbb._conditions.minimum import make_stationarity
 from jaxbb._derivatives.implicit import with_derivatives
 from jaxbb._solution import Solution
 from jaxbb._solvers.constraints import Constraint, solve_constrained
@@ -153,8 +153,7 @@ def _descend(fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions) -> 
     if options.constraints:
         return solve_constrained(options.constrained(x0, evaluate, args), evaluate, options.run)
     descent = options.descent(x0, evaluate)
+    solution, _ = options.run.run(descent, evaluate)
     stepper = descent.stepper
-    solution, metric = options.run.run(descent, evaluate, descent.metric)
-    geometry = with_learnt_scales(stepper.geometry, metric)
-    condition = make_stationarity(evaluate, geometry, options.run.linear_solver(), x0)
+    condition = make_stationarity(evaluate, stepper.geometry, options.run.linear_solver(), x0)
     return dataclasses.replace(with_derivatives(solution, condition, x0), method=stepper.name)

@@ -1,5 +1,7 @@
 """Derivatives in raw units, against a dense solve in the units that make the problem even."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,15 +38,17 @@ def constrained(x0, *args):
     return jaxbb.minimize(lambda x: energy(x, *args), x0, constraints=ball).x
 
 
-def linear(x0, a, answer, unit, load):
-    return jaxbb.solve_linear(a / unit / unit[:, None], (a @ (answer / unit) + load) / unit, x0).x
+def linear(kind, x0, a, answer, unit, load):
+    rows = jnp.roll(unit, 2) if kind == "gen" else 1 / unit
+    b = rows * (a @ (answer / unit) + load)
+    return jaxbb.solve_linear(rows[:, None] * a / unit, b, x0, assume_a=kind).x
 
 
 SOLVES = {
     "fixed_point": fixed_point,
     "find_root": root,
     "minimize": lambda x0, *args: jaxbb.minimize(energy, x0, args).x,
-    "solve_linear": linear,
+    **{kind: partial(linear, kind) for kind in ("pos", "sym", "gen")},
     "constrained": constrained,
     "matrix_free": lambda x0, *args: jaxbb.least_squares(residual, x0, args, matrix_free=True).x,
 }
@@ -54,7 +58,8 @@ SOLVES = {
 def test_both_modes_from_a_warm_start(name, x64):
     rng = np.random.default_rng(0)
     coupling = rng.normal(size=(COUNT, N, N)) / 20
-    coupling[::2] *= abs(np.subtract.outer(range(N), range(N))) <= 1
+    coupling[::3] *= abs(np.subtract.outer(range(N), range(N))) <= 1
+    coupling[1::3] = 0
     a = np.eye(N) * rng.uniform(1, 1.8, (COUNT, 1, N)) + coupling + coupling.mT
     units = 10 ** rng.uniform(-5, 5, (COUNT, N))
     answers, directions = units * rng.uniform(0.3, 2, (COUNT, N)), rng.normal(size=(COUNT, N))
@@ -88,3 +93,19 @@ def test_a_variable_whose_effect_is_round_off_spoils_no_other():
 
     slopes = jax.jit(jax.vmap(slope, (0, 0, None)))
     assert_allclose(slopes(features, labels, 1.0), slopes(features, labels, 0.0), rtol=1e-2)
+
+
+def test_a_start_near_zero_leaves_no_mark_on_the_derivative():
+    rng = np.random.default_rng(0)
+    coupling = rng.normal(size=(COUNT, N, N)) / 20
+    a, units = np.eye(N) + coupling + coupling.mT, 10 ** rng.uniform(-3, 3, (COUNT, N))
+    answers = units * np.where(np.arange(N) % 3 == 1, 1e-7, 1)
+
+    def slopes(a, answer, unit):
+        def total(load):
+            return jnp.sum(SOLVES["minimize"](1.2 * answer, a, answer, unit, load) / unit)
+
+        return jax.grad(total)(0 * unit)
+
+    found = jax.jit(jax.vmap(slopes))(a, answers, units)
+    assert_allclose(found, np.linalg.solve(a, np.ones(N)), atol=1e-3)

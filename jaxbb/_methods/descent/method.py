@@ -22,7 +22,6 @@ from jaxbb._stopping.target import Target
 from jaxbb._stopping.trips import Stage, init_trips
 from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
-from jaxbb.directions._base import metric_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,11 +82,6 @@ class Descent(Method):
 
     def present(self, point: Point) -> Point:
         return point._replace(grad=tree.conj(point.grad))
-
-    def metric(self, state: DescentState) -> Tree:
-        """The diagonal that the search has learnt, in the user's units; or ``None``."""
-        metric = metric_of(self.stepper.direction, state.stepper.memory)
-        return None if metric is None else times(state.units, times(state.units, metric))
 
     def ask(self, solve: SolveState) -> Tree:
         state = solve.method

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxbb import _stacks as stacks
 from jaxbb import _tree as tree
 from jaxbb._linalg.gram import diagonal, solve_gram
-from jaxbb._stopping.spread import even_floor
+from jaxbb._linalg.spread import even_floor
 from jaxbb._tree import Tree
 
 _MEMORY = 8  # each pair costs two vectors, and adds to the rounding of the normal equations

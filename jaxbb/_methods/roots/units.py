@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._stopping.spread import even_floor, is_uneven, is_wide, log_moments
+from jaxbb._linalg.spread import NOISY_NORMS, even_floor, is_uneven, is_wide, log_moments
 from jaxbb._tolerances import LEAST_SCALE, loose_tolerance
 from jaxbb._tree import Tree
 
@@ -88,7 +88,9 @@ class Survey(NamedTuple):
         )
         mean, deviation = log_moments(slopes)
         equations = jax.tree.map(
-            lambda a: jnp.where((a > 0) & (deviation > 0.7), 1 / a, jnp.exp(-mean).astype(a.dtype)),
+            lambda a: jnp.where(
+                (a > 0) & (deviation > NOISY_NORMS), 1 / a, jnp.exp(-mean).astype(a.dtype)
+            ),
             slopes,
         )
         few_far = tree.total(tree.cast_like(far, slopes)) <= tree.count(x0) / 50

@@ -8,6 +8,7 @@ from jaxbb import _tree as tree
 from jaxbb._tree import Tree
 
 _WIDE = 1.5  # a deviation of logarithms, clear of the 1.1 of normal random numbers
+NOISY_NORMS = 0.7  # one clear of the 0.4 of equal norms, each estimated by a few probes
 
 
 def log_moments(v: Tree) -> tuple[Array, Array]:
