@@ -31,13 +31,23 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
     sizes, slopes, moves, responses = jax.tree.map(_order, (x0, gradient, move, response))
     telling = _telling(slopes, responses)
     slopes = _within_curvature(sizes, slopes, moves, responses)
+    telling = jax.tree.map(lambda a, b: jnp.where(a, b, _ABSENT), telling, slopes)
+    return _from_orders(_without_lost(sizes, slopes), slopes, _mean(telling))
+
+
+def units_of(sizes: Tree, slopes: Tree) -> Tree:
+    """From the sizes that variables and their slopes have reached, which need no correction."""
+    sizes, slopes = jax.tree.map(_order, (sizes, slopes))
+    return _from_orders(sizes, slopes, _mean(slopes))
+
+
+def _from_orders(sizes: Tree, slopes: Tree, mean: Array) -> Tree:
+    """``mean`` is the usual slope, should no variable have both a size and a slope."""
     largest = tree.largest(sizes)
     common = jnp.where(largest > _ABSENT, largest, START)
     # The slope that a variable of the largest size would have, to matter as much as any does.
     effect = tree.largest(tree.add(sizes, slopes))
-    mean = _mean(jax.tree.map(lambda a, b: jnp.where(a, b, _ABSENT), telling, slopes))
     mean_effect = _mean(tree.add(sizes, slopes))
-    has_zeros = tree.any_true(jax.tree.map(lambda size: size == _ABSENT, sizes))
     usual = jnp.where(effect > _ABSENT / 2, effect - common, mean)
 
     def deviations(size: Array, slope: Array) -> tuple[Array, Array]:
@@ -45,11 +55,8 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
         base, zero, seen = common.astype(size.dtype), size == _ABSENT, slope > _ABSENT
         by_size, by_slope = size - base, usual.astype(size.dtype) - slope
         least = jnp.clip(jnp.where(seen, by_slope, by_size), by_size, 0)
-        # So small a start with an ordinary gradient stands for zero, and not for a small unit.
-        lost = ~seen & ~has_zeros & (by_size < START - jnp.finfo(size.dtype).nmant)
-        least = jnp.where(lost, 0, least)
-        stands_for_zero = (least >= -START) & (by_size < least - _TINY)
-        taken = jnp.where(stands_for_zero, least, jnp.minimum(least, by_size + _RAISE))
+        # A start far below the unit that its gradient shows stands for zero.
+        taken = jnp.where(by_size < least - _TINY, least, jnp.minimum(least, by_size + _RAISE))
         guess = jnp.where(seen, by_slope, 0)
         if few:
             guess = jnp.where(jnp.abs(guess) <= _CHANCE, 0, guess)
@@ -59,7 +66,7 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
         # A guess deviates from the middle, and a size from the largest.
         return tree.where(zero, (_EITHER_SIDE * guess, guess), (least, taken))
 
-    few = (count := tree.count(x0)) <= FEW
+    few = (count := tree.count(sizes)) <= FEW
     least, taken = jax.tree.transpose(
         jax.tree.structure(sizes), None, jax.tree.map(deviations, sizes, slopes)
     )
@@ -74,6 +81,18 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
             *(orders, least),
         )
     return jax.tree.map(_power_of_two, orders)
+
+
+def _without_lost(sizes: Tree, slopes: Tree) -> Tree:
+    """A start within the others' rounding and with no slope is a zero, unless some are exact."""
+    largest = tree.largest(sizes)
+    has_zeros = tree.any_true(jax.tree.map(lambda size: size == _ABSENT, sizes))
+
+    def of_leaf(size: Array, slope: Array) -> Array:
+        tiny = size - largest.astype(size.dtype) < START - jnp.finfo(size.dtype).nmant
+        return jnp.where(tiny & (slope == _ABSENT) & ~has_zeros, _ABSENT, size)
+
+    return jax.tree.map(of_leaf, sizes, slopes)
 
 
 def _within_curvature(sizes: Tree, slopes: Tree, moves: Tree, responses: Tree) -> Tree:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxbb
@@ -112,3 +113,56 @@ def test_the_tail_of_a_local_load_sets_no_units_for_a_start_at_zero(double, n):
         sol = jax.device_get(jax.vmap(solve)(jnp.asarray(loads)))
     assert sol.success.all() and sol.num_evals.max() < 3 * sol.num_evals[-1]
     assert_allclose(sol.x, np.linalg.solve(a, loads.T).T, atol=1e-4)
+
+
+def regressions(count, n):
+    """Designs, data and positive starts, with a unit for each variable."""
+    rng = np.random.default_rng(n)
+    a, noise = rng.normal(size=(count, 3 * n, n)), rng.normal(size=(count, 3 * n))
+    b = np.einsum("kij,kj->ki", a, rng.normal(size=(count, n))) + 0.3 * noise
+    return a, b, rng.uniform(0.1, 2, (count, n)), 10 ** rng.uniform(-3, 3, (count, n))
+
+
+def fit(a, b, start, units, **options):
+    sol = jaxbb.minimize(lambda x: jnp.sum((a @ (x / units) - b) ** 2), start * units, **options)
+    return sol.x / units, sol.success
+
+
+@pytest.mark.parametrize("n", [5, 100])
+def test_a_start_at_round_off_from_zero_is_no_small_unit(n):
+    a, b, starts, units = regressions(30, n)
+    starts[:, ::3] *= np.geomspace(1e-10, 1e-7, 30)[:, None]
+    x, success = jax.vmap(fit)(*map(jnp.asarray, (a, b, starts, units)))
+    assert success.all()
+    assert_allclose(x, [np.linalg.lstsq(*each)[0] for each in zip(a, b, strict=True)], atol=1e-3)
+
+
+@pytest.mark.parametrize(("double", "n"), [(False, 5), (False, 100), (True, 5)])
+def test_zeros_that_constraints_hold_are_confirmed_and_start_the_next_solve(double, n):
+    a, b, starts, units = regressions(20, n)
+    data = np.stack([b, b + 0.3 * np.random.default_rng(0).normal(size=b.shape)], axis=1)
+
+    def path(a, data, start, units):
+        def solve(start, b):
+            x, success = fit(a, b, start, units, constraints=Constraint(lambda x: x, lower=0))
+            return x, (x, success)
+
+        return jax.lax.scan(solve, start, data)[1]
+
+    with jax.enable_x64(double):
+        x, success = jax.device_get(jax.vmap(path)(*map(jnp.asarray, (a, data, starts, units))))
+    expected = [[scipy.optimize.nnls(a[k], b)[0] for b in data[k]] for k in range(20)]
+    assert success.all()
+    assert_allclose(x, expected, atol=1e-7 if double else 1e-3)
+
+
+def test_constraints_on_a_small_variable_can_contradict_each_other():
+    @jax.vmap
+    def solve(unit):
+        def fun(x):
+            return (x[0] - 1) ** 2 + (x[1] / unit - x[0]) ** 2
+
+        apart = Constraint(lambda x: x[1] * jnp.array([1, -1]), upper=unit * jnp.array([2, -2.02]))
+        return jaxbb.minimize(fun, jnp.array([3, 4 * unit]), constraints=apart)
+
+    assert np.all(solve(jnp.logspace(-9, 0, 10)).status == Status.INFEASIBLE)

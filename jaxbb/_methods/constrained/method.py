@@ -143,7 +143,7 @@ class Constrained(Method):
         stale = first | round.at(Stage.CURVATURE) | (state.scales.distance(point.x) > _FAR)
         # Restoration may drift far along a set of equal violations, where any would seem small.
         due = (stale | descent.done) & ~passes & round.optimizing
-        scales = lazy.update(due, measure, state.scales, point)
+        scales = lazy.update(due, measure, state.scales.reaching(point.x), point)
         progress = self._progress(state, point)
         end = updates.Ending(round, state.lagrangian, scales, point, progress, descent.status)
         has_term = self.prox is not None and not self.descent.stepper.geometry.is_box

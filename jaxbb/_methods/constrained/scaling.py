@@ -11,15 +11,17 @@ from jaxbb import _tree as tree
 from jaxbb._methods.constrained.lagrangian import Constraints, Lagrangian, Rows
 from jaxbb._methods.constrained.row_norms import row_norms
 from jaxbb._solution import Point
+from jaxbb._stopping.units import units_of
 from jaxbb._stored import stored
 from jaxbb._tree import Tree
 from jaxbb.prox._base import Prox
 from jaxbb.rules._base import usable
 
-# Sizes that typically lie within this factor of their mean are chance, not units.
-_UNEVEN = 3.0
 # A variable that ends at zero is judged against this fraction of the largest size that it had.
 _FLOOR = 1e-4
+# One that a multiplier holds near zero is placed no better than the rounding of that force allows:
+# as if it had this fraction of its unit.
+_HELD = 0.01
 # A step of up to this many units may be one that takes x to zero, or across it.
 _LOCAL = 3.0
 
@@ -28,7 +30,7 @@ _LOCAL = 3.0
 class Scales(NamedTuple):
     x: Tree  # where they were measured
     grad: Tree  # the objective's gradient there
-    x_peaks: Tree  # the largest absolute entries at any such point
+    x_peaks: Tree  # the largest absolute entries at the end of any round
     grad_peaks: Tree
     units: Tree  # of the variables
     sizes: Rows  # how much a constraint changes as the variables move by their units
@@ -38,6 +40,9 @@ class Scales(NamedTuple):
     def distance(self, x: Tree) -> Array:
         """How many units ``x`` lies from where these were measured."""
         return tree.max_abs(tree.divide(tree.subtract(x, self.x), self.units))
+
+    def reaching(self, x: Tree) -> "Scales":
+        return self._replace(x_peaks=jax.tree.map(jnp.maximum, self.x_peaks, tree.magnitudes(x)))
 
     def penalties(self, stiffness: Array) -> Rows:
         """Those that curve the Lagrangian ``stiffness`` times as much as the objective does."""
@@ -71,12 +76,14 @@ def measure(
     _, push = jax.linearize(constraints.evaluate, x)
     (pull,) = jax.vjp(constraints.evaluate, x)[1](tree.scale(~first, lagrangian.estimate(at.rows)))
     sizes_of_x, slopes, pulls = tree.magnitudes((x, at.grad, pull))
-    x_peaks = jax.tree.map(jnp.maximum, old.x_peaks, sizes_of_x)
+    x_peaks = old.reaching(x).x_peaks
     grad_peaks = jax.tree.map(jnp.maximum, old.grad_peaks, tree.add(slopes, pulls))
     spans = tree.axpy(_FLOOR, x_peaks, sizes_of_x)
-    units = _units(spans, x_peaks, grad_peaks)
-    # A variable that is exactly zero, as on a bound, brings no error into a constraint.
-    inexact = jax.tree.map(lambda span, v: jnp.where(v > 0, span, 0), spans, sizes_of_x)
+    # The peaks give the units their proportions, and the present sizes their common factor.
+    shape, count = units_of(x_peaks, grad_peaks), max(tree.count(x), 1)
+    common = tree.norm(tree.divide(spans, shape)) / math.sqrt(count)
+    units = tree.scale(jnp.where(usable(common), common, 1), shape)
+    inexact = jax.tree.map(_blur, sizes_of_x, spans, units, x_peaks)
     norms, terms = row_norms(push, x, (units, inexact), at.rows)
 
     def size(norm: Array, last: Array, c: Array, low: Array, high: Array) -> Array:
@@ -87,13 +94,14 @@ def measure(
         found = jnp.where(norm > 0, jnp.maximum(norm, room), jnp.abs(slack))
         return jnp.where(usable(found), found, 1)
 
-    count = max(tree.count(x), 1)
     slope = tree.norm(tree.multiply(units, at.grad)) / math.sqrt(count) + jnp.abs(term) / count
     change = tree.norm(tree.multiply(units, tree.subtract(at.grad, old.grad)))
     step = tree.norm(tree.divide(tree.subtract(x, old.x), units))
     # The curvature over a long way may be that of the start, which sets no scale for the end.
-    local = (step > 100 * tree.epsilon(x)) & (step <= _LOCAL * math.sqrt(count))
-    objective = jnp.maximum(slope, jnp.where(local, change / step, 0))
+    curvature = jnp.where(step <= _LOCAL * math.sqrt(count), change / step, 0)
+    # A step within rounding shows none, and at an answer the slope may be rounding too.
+    moved = step > 100 * tree.epsilon(x)
+    objective = jnp.maximum(slope, jnp.where(moved, curvature, jnp.where(first, 0, old.objective)))
     return Scales(
         x=x,
         grad=at.grad,
@@ -106,35 +114,9 @@ def measure(
     )
 
 
-def _units(spans: Tree, x_peaks: Tree, grad_peaks: Tree) -> Tree:
-    """One unit for all, unless variables are large just where the gradient is small.
+def _blur(size: Array, span: Array, unit: Array, peak: Array) -> Array:
+    """The size whose rounding a variable brings into a constraint. An exact zero brings none.
 
-    Either may be small by chance, but their product has no unit, and so links the two estimates.
+    A unit is only a guess, so it counts no further than the variable has really been.
     """
-    logs, slopes = jax.tree.map(lambda v: jnp.log(jnp.where(v > 0, v, 1)), (x_peaks, grad_peaks))
-    size = _mean(logs, x_peaks)
-    effect = _mean(tree.add(logs, slopes), jax.tree.map(jnp.minimum, x_peaks, grad_peaks))
-
-    def deviations(x: Array, g: Array, log: Array, slope: Array) -> tuple[Array, Array]:
-        """From the mean size: as far as both estimates agree, and the one to take."""
-        by_size = jnp.where(x > 0, log - size.astype(x.dtype), 0)
-        by_slope = jnp.where(g > 0, (effect - size).astype(x.dtype) - slope, by_size)
-        agreed = jnp.clip(by_slope, jnp.minimum(by_size, 0), jnp.maximum(by_size, 0))
-        raised = jnp.clip(by_slope - math.log(_UNEVEN), by_size, by_size + math.log(_UNEVEN**2))
-        return agreed, jnp.where(x > 0, raised, jnp.minimum(by_slope, 0))
-
-    agreed, taken = (
-        jax.tree.map(lambda *a, i=i: deviations(*a)[i], x_peaks, grad_peaks, logs, slopes)
-        for i in range(2)
-    )
-    count = max(tree.count(spans), 1)
-    uneven = tree.dot(agreed, agreed) > count * math.log(_UNEVEN) ** 2
-    shape = jax.tree.map(lambda v: jnp.where(uneven, jnp.exp(v), 1), taken)
-    common = tree.norm(tree.divide(spans, shape)) / math.sqrt(count)
-    return tree.scale(jnp.where(usable(common), common, 1), shape)
-
-
-def _mean(values: Tree, sizes: Tree) -> Array:
-    """Over the entries whose size is not zero."""
-    known = jax.tree.map(lambda v: (v > 0).astype(v.dtype), sizes)
-    return tree.dot(known, values) / jnp.maximum(tree.total(known), 1)
+    return jnp.where(size > 0, jnp.maximum(span, jnp.minimum(_HELD * unit, peak)), 0)
