@@ -49,7 +49,7 @@ def bowl(x):
 PROGRAMS = {
     "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2050),
     "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 1930),
-    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1430),
+    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1440),
     "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 490),
     "a constraint": (
         lambda x: jaxbb.minimize(bowl, x, constraints=jaxbb.Constraint(bowl, 1)),

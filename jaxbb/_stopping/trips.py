@@ -50,6 +50,7 @@ class Trips(NamedTuple):
     quick: Array  # whether most of the nudge was soon undone
     returned: Array  # whether the last trip ended within the blur
     walled: Array  # whether any has met a bound, or ran beside a term
+    cut: Array  # whether a wide one has met other walls than those at the answer
     stayed: Array  # how many of the wide ones ended far off, at the answer's value
     rise: Array  # of the value at the last jump
     value: Array  # of the answer
@@ -96,7 +97,6 @@ class Response(NamedTuple):
     value: Array  # of the answer
     change: Array  # of the value
     comparable: Array  # whether equal values would show a set of solutions
-    walled: Array  # whether a bound or a term may have put an end to such a set here
     symmetric: Array  # whether the function is flat that way at the start too, as far as is known
     # The rest is read after the nudge.
     energy: Array  # twice the rise, had each variable moved by all of its own size
@@ -105,6 +105,8 @@ class Response(NamedTuple):
     responds: Array  # whether it is exactly zero, and changes with every variable
     suspect: Array  # whether flatness here would be a plateau
     answers_tie: bool = False  # whether all have the same value, as roots do
+    walled: Array | bool = False  # whether a bound or a term may have put an end to a set here
+    cut: Array | bool = True  # whether that may be another wall than those at the answer
 
 
 class Search(NamedTuple):
@@ -122,7 +124,7 @@ class Search(NamedTuple):
 
 def init_trips(like: Array) -> Trips:
     zero, none, no = jnp.zeros_like(like), jnp.int32(0), jnp.array(False)
-    flags = (no,) * 7
+    flags = (no,) * 8
     return Trips._make((none, no, zero, zero, none, zero, *flags, none, zero, zero + jnp.inf, none))
 
 
@@ -138,6 +140,7 @@ def begin(trips: Trips, target: Target, search: Search, value: Array, rounding: 
         quick=jnp.array(False),
         returned=jnp.array(True),
         walled=jnp.array(False),
+        cut=jnp.array(False),
         stayed=jnp.int32(0),
         value=value,
         strikes=jnp.where(value < trips.value - noise, 0, trips.strikes + 1),

@@ -36,9 +36,14 @@ def estimate_units(x0: Tree, gradient: Tree, move: Tree, response: Tree) -> Tree
 
 
 def units_of(sizes: Tree, slopes: Tree) -> Tree:
-    """From the sizes that variables and their slopes have reached, which need no correction."""
+    """From the sizes that variables and their slopes have reached.
+
+    No nudge checks a slope that is small by chance, so no unit exceeds the largest size.
+    """
+    most = jnp.where((largest := tree.largest(sizes)) > 0, largest / 2**START, jnp.inf)
     sizes, slopes = jax.tree.map(_order, (sizes, slopes))
-    return _from_orders(sizes, slopes, _mean(slopes))
+    units = _from_orders(sizes, slopes, _mean(slopes))
+    return jax.tree.map(lambda unit: jnp.minimum(unit, most.astype(unit.dtype)), units)
 
 
 def _from_orders(sizes: Tree, slopes: Tree, mean: Array) -> Tree:

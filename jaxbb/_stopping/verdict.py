@@ -41,6 +41,7 @@ class _Flatness(NamedTuple):
     curved: Array  # whether the way that they take bends
     stayed: Array  # how many of the wide ones ended far off, at the answer's value
     rise: Array  # of the value at this trial
+    tail: Array  # whether it rises to one side alone, and no wall accounts for that
     refuted: Array  # whether the answer is neither isolated nor one of a set
     settled: Array  # whether the values on both sides have been seen
     is_set: Array  # and are those of a set of solutions
@@ -95,7 +96,7 @@ def _flatness(
     target: Target,
 ) -> _Flatness:
     # Along a curved set the search slides. On a straight line it would move only for a slope.
-    bend = trips.energy * (trips.size * target.nudge) ** 2 / 30
+    bend = jnp.maximum(trips.energy * (trips.size * target.nudge) ** 2 / 30, found.noise)
     curved = trips.rise > bend
     far_off = jnp.where(trips.walled, target.blur, trips.size * jnp.where(curved, 0.1, 0.7))
     stays = found.ends & found.tie & trips.is_wide & (place.distance > far_off)
@@ -108,11 +109,14 @@ def _flatness(
     settled = trips.at(Stage.FAR_ONWARD) & ((higher > found.noise) | (trips.size >= FARTHEST))
     # Only far out does a gentle curve part from its tangent. A straight line that was not flat at
     # the start too is no symmetry, and may be one of saddles.
-    local = (lesser <= jnp.maximum(bend, found.noise)) & ~at.symmetric
-    is_set = settled & (higher <= _LOPSIDED * lesser) & ~refuted & ~local
+    local = (lesser <= bend) & ~at.symmetric
+    even = higher <= _LOPSIDED * lesser
+    is_set = settled & even & ~refuted & ~local
     # A set that a bound ends may lie to one side of the answer, and far values say nothing of it.
     is_set |= turned & trips.walled & (stayed > 0)
-    return _Flatness(curved, stayed, rise, refuted, settled, is_set & ~trips.suspect)
+    tail = trips.jumps & trips.at(Stage.BACK) & trips.walled & ~trips.cut
+    tail &= ~even & (higher > bend)
+    return _Flatness(curved, stayed, rise, tail, refuted, settled, is_set & ~trips.suspect)
 
 
 def _remember(
@@ -124,7 +128,9 @@ def _remember(
     notable = at.change < -jnp.abs(at.value) / 1000
     return trips._replace(
         polished=polished,
-        suspect=jnp.where(gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect),
+        suspect=jnp.where(
+            gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect | flat.tail
+        ),
         onward=gains & polished,
         returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
         stayed=flat.stayed,
@@ -157,6 +163,7 @@ def _land(
         energy=jnp.where(nudged, at.energy, trips.energy),
         suspect=trips.suspect | nudged & at.suspect,
         walled=trips.walled | at.walled,
+        cut=trips.cut | trips.is_wide & trips.jumps & at.cut,
         quick=trips.quick | early & (place.distance <= _ROUGH * _share(trips, place)),
         # A bound may have cut the displacement short.
         size=jnp.where(lands & ~scatter & (place.distance > 0), place.distance, trips.size),

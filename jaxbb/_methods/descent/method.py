@@ -69,6 +69,7 @@ class Descent(Method):
             units=state.units,
             restarting=state.stepper.count > 0,
             usual_step=state.usual_step,
+            test=None if state.test is None else stopping.continued(fresh.test, state.test),
         )
 
     def first_status(self) -> Array:

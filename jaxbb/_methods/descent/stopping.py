@@ -67,6 +67,11 @@ def init(stepper: Stepper, search: StepperState) -> dict[str, Any]:
     return _stored(test, estimate, init_course(zero))
 
 
+def continued(fresh: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
+    """For a restart, after which the way that the search has come still tells a plateau."""
+    return fresh | {"course": old["course"]}
+
+
 def _stored(test: StopState, estimate: _Estimate, course: Course) -> dict[str, Any]:
     """Without a class, so that any later release can load it, and then drop it."""
     parts: dict[str, Any] = {"trips": test.trips, "course": course, "estimate": estimate}
@@ -256,12 +261,14 @@ def _respond(
         faded = _count_live(change if term is None else here.grad, scales, target.eps) < first.live
         # A variable that is held may switch others off, as an amplitude of zero does.
         suspect |= faded & ~tree.any_true(jax.tree.map(lambda v: v == 0, move))
+    walled, cut = _walls(geometry, answer.x, here.x)
     response = Response(
         value=value,
         change=rise,
         comparable=jnp.array(True),
         symmetric=is_symmetry(first.start, answer.x, move, scales, target.nudge),
-        walled=_touches_a_wall(geometry, here.x),
+        walled=walled,
+        cut=cut,
         energy=(tree.dot(energies, shares) + target.eps * energy) / size**2,
         levels_off=rise > energy + target.eps**0.5 * jnp.abs(value),
         balanced=(4 * jnp.abs(slope) < energy) | held,
@@ -278,11 +285,13 @@ def _respond(
     )
 
 
-def _touches_a_wall(geometry: Geometry, x: Tree) -> Array:
+def _walls(geometry: Geometry, answer: Tree, x: Tree) -> tuple[Array | bool, Array | bool]:
+    """Whether ``x`` touches any, and whether they may be others than the answer touches."""
     if not isinstance(geometry.prox, box):
-        return jnp.array(geometry.prox is not None)
+        return geometry.prox is not None, True
     sides = geometry.prox._sides(x)
-    return tree.any_true(jax.tree.map(lambda v, low, high: (v <= low) | (v >= high), x, *sides))
+    before, after = ([jax.tree.map(jnp.equal, v, side) for side in sides] for v in (answer, x))
+    return tree.any_true(after), tree.any_true(jax.tree.map(jnp.not_equal, before, after))
 
 
 def _is_held(stepper: Stepper, answer: Point) -> Array:

@@ -191,7 +191,6 @@ class RootMethod(Method):
             # Below float64 a singular Jacobian is more often rounding than a whole line of roots.
             comparable=rounded & (eps < 1e-10),
             energy=jnp.minimum(rise / trips.size**2, tree.count(answer)),
-            walled=no,
             symmetric=~no,
             levels_off=no,
             balanced=16 * value < rise,

@@ -1,0 +1,63 @@
+"""Sets of minimizers that bounds or inequalities end, and tails that only run beside them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbb
+from jaxbb import Constraint, Status
+
+pytestmark = pytest.mark.slow
+
+COUNT = 40
+
+
+def test_an_underdetermined_fit_succeeds_after_several_rounds():
+    def solve(rows, x0):
+        inside = Constraint(lambda x: rows @ x, upper=1)
+        return jaxbb.minimize(lambda x: jnp.sum((rows[:10] @ x) ** 2) + 1, x0, constraints=inside)
+
+    rng = np.random.default_rng(0)
+    sol = jax.vmap(solve)(*(jnp.asarray(rng.normal(size=(COUNT, *n))) for n in [(40, 20), (20,)]))
+    assert sol.success.mean() >= 0.95 and sol.violation.max() < 1e-4
+    assert_allclose(sol.value, 1, atol=1e-5)
+
+
+def test_a_tail_is_no_answer_after_several_rounds():
+    def fun(x):
+        return jax.nn.softplus(-x[0] - x[1]) + jnp.sum((x[2:] - 3) ** 2)
+
+    def solve(rows, x0):
+        return jaxbb.minimize(fun, x0, constraints=Constraint(lambda x: rows @ x[2:], upper=1))
+
+    rng = np.random.default_rng(0)
+    sol = jax.vmap(solve)(*(jnp.asarray(rng.normal(size=(COUNT, *n))) for n in [(20, 18), (20,)]))
+    assert np.all(sol.status == Status.PLATEAU)
+
+
+def beside_bounds(fun, n):
+    """Solves of ``fun(x, a, target)`` in random units, over ``x >= 0``. Some bounds are active."""
+    rng = np.random.default_rng(n)
+    units, starts = 10 ** rng.uniform(-3, 3, (COUNT, n)), rng.uniform(0.1, 2, (COUNT, n))
+    draws = rng.normal(size=(COUNT, 2 * n, n)), rng.uniform(-1, 1, (COUNT, n))
+
+    def solve(units, start, *data):
+        return jaxbb.minimize(lambda x: fun(x / units, *data), start * units, bounds=(0, None))
+
+    return jax.vmap(solve)(*map(jnp.asarray, (units, starts, *draws))), units
+
+
+def test_a_tail_is_no_set_because_other_variables_are_at_their_bounds():
+    sol, _ = beside_bounds(lambda x, _, at: jnp.exp(-x[0]) + jnp.sum((x - at)[1:] ** 2), 100)
+    assert np.all(sol.status == Status.PLATEAU)
+
+
+def test_a_ray_from_a_bound_is_a_set():
+    def fun(x, a, target):
+        return jnp.sum((a[:, 2:] @ (x - target)[2:]) ** 2) + (x[0] - x[1] - 0.3) ** 2
+
+    sol, units = beside_bounds(fun, 100)
+    assert sol.success.all()
+    assert_allclose((sol.x / units)[:, :2] @ np.array([1, -1]), 0.3, atol=1e-2)
