@@ -124,13 +124,12 @@ def _remember(
 ) -> Trips:
     polished = trips.polished | found.escaped | leaves & (at.change > found.noise) & ~trips.jumps
     doubtful = trips.at(Stage.SCATTER) & trips.suspect
+    suspect = trips.suspect | flat.tail
     # A real gain starts afresh. One that is next to nothing, far off, is how a plateau looks.
     notable = at.change < -jnp.abs(at.value) / 1000
     return trips._replace(
         polished=polished,
-        suspect=jnp.where(
-            gains, ~notable & (trips.suspect | trips.is_wide), trips.suspect | flat.tail
-        ),
+        suspect=jnp.where(gains, ~notable & (suspect | trips.is_wide), suspect),
         onward=gains & polished,
         returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
         stayed=flat.stayed,
