@@ -66,13 +66,15 @@ def test_a_masked_failure_in_a_scan_does_not_spoil_a_shared_parameter():
 
 @MODES
 def test_an_unfinished_solve_and_an_exhausted_linear_budget(mode, x64):
-    scales = np.logspace(0, 3, 20)
+    # Rotated, since equilibration would solve a diagonal system at once.
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    matrix = basis * np.logspace(0, 1.5, 20) @ basis.T
 
     @jax.jit
     @mode
     def derivative(t, budget, linear_budget, linear_tol):
         sol = jaxbb.minimize(
-            lambda x: x @ (scales * x) / 2 - t * x.sum(),
+            lambda x: x @ matrix @ x / 2 - t * x.sum(),
             np.zeros(20),
             rule="bbq",
             max_evals=budget,
@@ -81,7 +83,7 @@ def test_an_unfinished_solve_and_an_exhausted_linear_budget(mode, x64):
         )
         return jnp.stack([sol.x.sum(), sol.value])
 
-    exact = np.sum(1 / scales)
+    exact = np.linalg.inv(matrix).sum()
     assert_allclose(derivative(1.0, 9999, 99, 1e-12), [exact, -exact], rtol=1e-8)
     assert_allclose(derivative(1.0, 5, 99, 1e-12), [NAN, NAN])
     assert_allclose(derivative(1.0, 9999, 15, 1e-12), [NAN, -exact], rtol=1e-8)
