@@ -38,7 +38,7 @@ class Assessment(NamedTuple):
     accept: Array
     finite: Array
     length: Array  # |s|
-    unexplained: Array  # by how much the value's change is outside what the two slopes allow
+    gap: Array  # between the value's change and the trapezoid rule's
     pair: Secant
     retry_step: Array
     safeguard: Any

@@ -105,11 +105,10 @@ class Stepper:
         length = jnp.sqrt(products.ss if s is s_dual else tree.dot(s, s))
 
         finite, change = jnp.isfinite(products.ss + products.zz), slope + pair.sy / 2
-        unexplained = jnp.zeros_like(change)
+        gap = jnp.zeros_like(change)
         if value is not None:
             finite &= jnp.isfinite(value)
             change, gap = change_of_value(state, value, estimate=change, length=length)
-            unexplained = gap - jnp.abs(pair.sy) / 2
         guessed = (state.count == 1) & (self.initial_step is None) & (self.hessian_product is None)
         # A bent step that a bound cut short may point uphill, which must earn it no allowance.
         predicted = jnp.minimum(slope, 0)
@@ -121,7 +120,7 @@ class Stepper:
             accept=~started | (decision.accept & finite),
             finite=finite,
             length=length,
-            unexplained=unexplained,
+            gap=gap,
             pair=pair,
             retry_step=decision.retry_step,
             safeguard=tree.where(started, decision.state, state.safeguard),

@@ -110,17 +110,13 @@ class StopTest:
         response, move = self.respond(scales), tree.subtract(step.x, answer.x)
         from_zero = self.unit <= self.target.loose * LEAST_SCALE
         unsought = (old.began == 1) | (tree.max_abs(answer.x) == 0) & from_zero
-        place = Place(relative_size(move, scales), tree.count(move), unsought)
+        # Around an answer at zero, a nudge may be lost in the noise.
+        tiny = 2 * self.unit * tree.largest(scales) <= LEAST_SCALE
+        faint = ~response.balanced | (answer.optimality == 0) & ~response.responds
+        lost = old.nudges & step.search.finite & tiny & faint & ~response.levels_off
+        place = Place(relative_size(move, scales), tree.count(move), unsought, lost)
         verdict = judge(old, place, response, step.search, self.target, self.rounding)
         # The same answer, reached again, may be the closer one.
         closer = has_status(verdict.status, Status.CONVERGED) & step.search.arrived & ~old.jumps
         closer &= step.preferred & (place.distance <= self.target.blur)
-        verdict = verdict._replace(yields=verdict.yields | closer)
-        tiny = 2 * self.unit * tree.largest(scales) <= LEAST_SCALE
-        # Around an answer at zero, a nudge may be lost in the noise.
-        lost = (
-            ~response.balanced | (answer.optimality == 0) & ~response.responds
-        ) & ~response.levels_off
-        widens = old.jumps & old.at(Stage.SCATTER) & step.search.finite & lost & tiny
-        verdict = tree.where(widens, Verdict(old, first_status(), ~widens), verdict)
-        return tree.cast_like((verdict, widens), like)
+        return tree.cast_like((verdict._replace(yields=verdict.yields | closer), lost), like)

@@ -28,12 +28,13 @@ class Stage(enum.IntEnum):
     SEARCH = 0
     ZERO = 1  # one trial of zero itself, which no relative error ever reaches
     RETRACE = 2  # one step back to an answer that was given up, from which the method learns
-    SCATTER = 3  # a trip with every variable nudged
-    ALONG = 4  # trips along what did not come back
-    ONWARD = 5
-    BACK = 6
-    FAR_BACK = 7  # these two are single evaluations
-    FAR_ONWARD = 8
+    PROBE = 3  # one trial after the nudge, which the method names, of the variables it left inert
+    SCATTER = 4  # a trip with every variable nudged
+    ALONG = 5  # trips along what did not come back
+    ONWARD = 6
+    BACK = 7
+    FAR_BACK = 8  # these two are single evaluations
+    FAR_ONWARD = 9
 
 
 class Trips(NamedTuple):
@@ -50,7 +51,6 @@ class Trips(NamedTuple):
     quick: Array  # whether most of the nudge was soon undone
     returned: Array  # whether the last trip ended within the blur
     walled: Array  # whether a wide one has met other walls than those at the answer
-    inert: Array  # whether some variable's slope did not respond to the nudge
     lopsided: Array  # whether the two wide jumps were flat to one side alone
     stayed: Array  # how many of the wide ones ended far off, at the answer's value
     rise: Array  # of the value at the last jump
@@ -63,7 +63,11 @@ class Trips(NamedTuple):
     @property
     def moves(self) -> Array:
         """Whether the search goes on from a jump."""
-        return ~self.at(Stage.ZERO) & ~self.is_far
+        return ~self.at(Stage.ZERO) & ~self.at(Stage.PROBE) & ~self.is_far
+
+    @property
+    def nudges(self) -> Array:
+        return self.jumps & self.at(Stage.SCATTER)
 
     @property
     def teaches(self) -> Array:
@@ -73,7 +77,7 @@ class Trips(NamedTuple):
     @property
     def is_away(self) -> Array:
         """Whether an answer is being tested."""
-        return self.stage >= Stage.SCATTER.value
+        return self.stage >= Stage.PROBE.value
 
     @property
     def is_wide(self) -> Array:
@@ -90,6 +94,7 @@ class Place(NamedTuple):
     distance: Array  # relative
     unknowns: int
     unsought: Array  # whether the answer is the start, or the zero that it all but was
+    lost: Array  # whether this was a nudge too faint to read, which is made again on larger scales
 
 
 class Response(NamedTuple):
@@ -99,7 +104,7 @@ class Response(NamedTuple):
     change: Array  # of the value
     comparable: Array  # whether equal values would show a set of solutions
     symmetric: Array  # whether the function is flat that way at the start too, as far as is known
-    # The rest is read after the nudge.
+    # The rest is read after the nudge, and `suspect` after the probe too.
     energy: Array  # twice the rise, had each variable moved by all of its own size
     levels_off: Array  # whether the value rose by more than its slopes account for
     balanced: Array  # whether F at the answer is small beside its change
@@ -107,7 +112,7 @@ class Response(NamedTuple):
     suspect: Array  # whether flatness here would be a plateau
     answers_tie: bool = False  # whether all have the same value, as roots do
     walled: Array | bool = False  # whether a bound or a term may have put an end to a set here
-    inert: Array | None = None  # whether a variable's slope did not respond, beside bounds
+    inert: Array | bool = False  # whether some variables want a probe
 
 
 class Search(NamedTuple):
@@ -125,7 +130,7 @@ class Search(NamedTuple):
 
 def init_trips(like: Array) -> Trips:
     zero, none, no = jnp.zeros_like(like), jnp.int32(0), jnp.array(False)
-    flags = (no,) * 9
+    flags = (no,) * 8
     return Trips._make((none, no, zero, zero, none, zero, *flags, none, zero, zero + jnp.inf, none))
 
 
@@ -170,8 +175,14 @@ def next_trip(
     shrink = jnp.where(blocked, 0.1, 1).astype(size.dtype)
     return trips._replace(
         stage=jnp.where(leaves, Stage.RETRACE.value, jnp.where(proceeds, stage, trips.stage)),
-        jumps=proceeds | blocked | leaves,
+        jumps=proceeds | blocked | leaves | place.lost,
         size=jnp.where(proceeds, size, shrink * trips.size),
         factor=jnp.where(leaves, 0, jnp.where(proceeds, factor, shrink * trips.factor)),
         doubted=trips.doubted | leaves,
     )
+
+
+def with_probe(trips: Trips, due: Array) -> Trips:
+    """The first trip waits for the probe if that is ``due``, and goes on after it."""
+    stage = jnp.where(trips.at(Stage.PROBE), Stage.SCATTER.value, trips.stage)
+    return trips._replace(stage=jnp.where(due, Stage.PROBE.value, stage), jumps=trips.jumps | due)

@@ -8,7 +8,16 @@ from jax import Array
 from jaxbb._runtime.lazy import once
 from jaxbb._solution import Status, first_status
 from jaxbb._stopping.target import Target
-from jaxbb._stopping.trips import FARTHEST, Place, Response, Search, Stage, Trips, next_trip
+from jaxbb._stopping.trips import (
+    FARTHEST,
+    Place,
+    Response,
+    Search,
+    Stage,
+    Trips,
+    next_trip,
+    with_probe,
+)
 
 # A set rises alike on both sides, as its curvature or an error in its direction makes it.
 _LOPSIDED = 100.0
@@ -65,7 +74,7 @@ def judge(
     found, blocked = found._replace(ends=found.ends & ~hopped), blocked | hopped
 
     unbalanced, exact_start = nudged & ~at.balanced, nudged & at.responds & place.unsought
-    back = _is_back(trips, place, found, search, target) & ~blocked
+    back = _is_back(trips, place, found, search, target) & ~blocked & ~place.lost
     confirmed = once((back | exact_start) & ~unbalanced)
 
     leaves = once(found.ends & ~found.near & ~found.tie | unbalanced & (at.energy > 0))
@@ -83,7 +92,7 @@ def judge(
     )
     trips, proceeds = _remember(trips, at, found, flat, leaves, gains), found.ends | trips.is_far
     following = next_trip(trips, place, target, flat.curved, proceeds, blocked, leaves)
-    return Verdict(following, status, trips.onward)
+    return Verdict(with_probe(following, nudged & at.inert & ~leaves), status, trips.onward)
 
 
 def _flatness(
@@ -116,7 +125,7 @@ def _flatness(
     # What rises to one side alone is a tail, unless far values show an end on the other too.
     paired = trips.jumps & trips.at(Stage.BACK) & ~trips.walled
     lopsided = trips.lopsided | paired & flat & ~even & (higher > bend)
-    tail = lopsided & (flat | trips.walled | trips.inert)
+    tail = lopsided & (flat | trips.walled)
     is_set = (ended | goes_on) & ~trips.suspect & ~tail
     return _Flatness(curved, stayed, rise, lopsided, refuted, settled, is_set)
 
@@ -135,7 +144,7 @@ def _remember(
         onward=gains & polished,
         returned=jnp.where(found.ends, found.near & ~doubtful, trips.returned),
         stayed=flat.stayed,
-        rise=jnp.where(trips.jumps, flat.rise, trips.rise),
+        rise=jnp.where(trips.jumps & ~trips.at(Stage.PROBE), flat.rise, trips.rise),
     )
 
 
@@ -152,24 +161,22 @@ def _land(
     trips: Trips, place: Place, at: Response, search: Search, target: Target
 ) -> tuple[Trips, Array, Array]:
     """What a jump measured, whether it went too far, and whether it was a nudge that did not."""
-    scatter, sets_out = trips.at(Stage.SCATTER), trips.jumps & ~trips.is_far
+    scatter, sets_out = trips.at(Stage.SCATTER), trips.jumps & trips.moves
     # Beyond the domain, or so far up that the function levels off, nothing leads back.
     too_far = ~search.finite | scatter & at.levels_off & _has_room(trips, target)
-    blocked, lands = once(sets_out & too_far), sets_out & ~too_far
+    blocked, lands = once(sets_out & too_far), sets_out & ~too_far & ~place.lost
     nudged = lands & scatter
     # Only a gap in the spectrum hides a flat direction, and then the rest converges fast.
     brief = jnp.maximum(trips.began // 6, min(10 + place.unknowns, 30))
     early = search.num_evals - trips.began < brief
     trips = trips._replace(
         energy=jnp.where(nudged, at.energy, trips.energy),
-        suspect=trips.suspect | nudged & at.suspect,
+        suspect=trips.suspect | (nudged | trips.at(Stage.PROBE)) & at.suspect,
         walled=trips.walled | trips.is_wide & trips.jumps & at.walled,
         quick=trips.quick | early & (place.distance <= _ROUGH * _share(trips, place)),
         # A bound may have cut the displacement short.
         size=jnp.where(lands & ~scatter & (place.distance > 0), place.distance, trips.size),
     )
-    if at.inert is not None:
-        trips = trips._replace(inert=jnp.where(nudged, at.inert, trips.inert))
     return trips, blocked, nudged
 
 
@@ -184,7 +191,7 @@ def _compare(
     tie = (jnp.abs(at.change) <= noise) & at.comparable
     reach = jnp.where(trips.at(Stage.SCATTER), target.blur, trips.size / 10)
     near = place.distance <= jnp.minimum(target.blur, reach)
-    searching = ~trips.jumps & ~trips.is_far
+    searching = ~trips.jumps
     escaped = searching & ~near & (at.change < -noise - (10 * target.tight) ** 2 * trips.energy)
     lower, level = at.change < -noise, at.change <= noise
     # On a trip the distance is known, which the search's own steps can only estimate.

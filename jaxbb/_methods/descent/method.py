@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._best import is_better, update_best
-from jaxbb._methods.descent import rescaling, stopping
+from jaxbb._methods.descent import inert, rescaling, stopping
 from jaxbb._methods.descent.state import Curved, DescentState, best_point, over, search_point, times
 from jaxbb._methods.search_state import Assessment, is_negligible, rounding
 from jaxbb._methods.solve import Method, Report, SolveState
@@ -99,6 +99,9 @@ class Descent(Method):
             unsaved = now & solve.best.is_current & test.trips.is_away
             answer = tree.where(unsaved, search_point(state), solve.best.saved)
             wanted = jump_target(test, answer.x, answer.grad, search.x)
+            if inert.is_probed(stepper.geometry):
+                probe = inert.probe(test.trips, answer, search.x, search.gradient)
+                wanted = tree.where(test.trips.at(Stage.PROBE), probe, wanted)
             return rescaling.with_nudge(state, wanted, now)
 
         def jump(now: Array) -> Tree:
@@ -154,7 +157,7 @@ class Descent(Method):
         search = stepper.advance(old, z, value, slope, assessment, (jumped, usual))
         num_evals = solve.num_evals + 1
         progress = self._progress(state, trial, assessment, trips.jumps, num_evals)
-        progress = tree.where(trips.at(Stage.ZERO), state.progress, progress)
+        progress = tree.where(trips.moves, progress, state.progress)
         moved = state._replace(value=value, aux=aux, optimality=optimality, usual_step=search.step)
         state = tree.where(accept, moved, state)._replace(
             stepper=search, restarting=jnp.array(False), progress=progress
@@ -163,7 +166,9 @@ class Descent(Method):
 
         stalled, tested = progress.idle >= progress.patience(tree.count(x)), first_status()
         if self.tol is None:
-            step = stopping.Stride(old, assessment, value, jumped | trips.jumps, num_evals, noise)
+            step = stopping.Stride(
+                old, assessment, z, value, jumped | trips.jumps, num_evals, noise
+            )
             state, kept, tested = stopping.update(stepper, self.target, state, kept, step)
             stalled &= progress.blocked & ~trips.is_away
         state = rescaling.plan_nudge(state, starting & ~jumped & ~nudged)

@@ -1,4 +1,4 @@
-"""A descent's side of the stop test: when it seems to have arrived, and what its gradients show.
+"""A descent's side of the stop test: its state, and when the search seems to have arrived.
 
 The estimate of the distance left comes from the steps, so a stiff direction can hide a flat one
 from it. It only says when to test.
@@ -7,15 +7,14 @@ from it. It only says when to test.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._best import Best
-from jaxbb._methods.descent.course import Course, init_course, is_symmetry
+from jaxbb._methods.descent.course import Course, init_course
+from jaxbb._methods.descent.response import Reader, Trial
 from jaxbb._methods.descent.state import DescentState, search_point
-from jaxbb._methods.geometry import Geometry
 from jaxbb._methods.search_state import Assessment, StepperState, is_negligible
 from jaxbb._methods.stepper import Stepper
 from jaxbb._runtime import lazy
@@ -23,11 +22,10 @@ from jaxbb._solution import Point
 from jaxbb._stopping.scales import floors_of, relative_size, scales_of
 from jaxbb._stopping.stop_test import Step, StopState, StopTest, init_test
 from jaxbb._stopping.target import Target
-from jaxbb._stopping.trips import Response, Search, Stage, Trips
+from jaxbb._stopping.trips import Search, Stage, Trips
 from jaxbb._tolerances import FEW, LEAST_SCALE
 from jaxbb._tree import Tree
 from jaxbb.directions._base import metric_of
-from jaxbb.prox._box import box
 from jaxbb.safeguards._backtracking import gll
 
 # A search that has gained all its digits in k steps loses a factor of e in about k / 12 of them.
@@ -43,7 +41,8 @@ class Stride(NamedTuple):
 
     old: StepperState
     assessment: Assessment
-    value: Array  # of the trial
+    x: Tree  # the trial, and its value
+    value: Array
     jumped: Array
     num_evals: Array
     rounding: float
@@ -53,7 +52,6 @@ class _Estimate(NamedTuple):
     longest: Array  # the longest BB1 step measured near x
     streak: Array  # how many points in a row seemed accurate
     noise: Array  # of the values near x, as negligible steps have shown it
-    live: Array  # how many variables had an effect at the start
     zero_loss: Array  # whether a step came down to exactly zero, so that flatness is no plateau
     start: Tree  # x and the gradient there, for few unknowns; else None
 
@@ -63,7 +61,7 @@ def init(stepper: Stepper, search: StepperState) -> dict[str, Any]:
     test = init_test(search.x, _floors(stepper, search, search.x))
     start = {name: tree.zeros_like(search.x) for name in ("x", "grad")}
     kept = start if tree.count(search.x) <= FEW else None
-    estimate = _Estimate(zero, jnp.int32(0), zero, zero, jnp.array(False), kept)
+    estimate = _Estimate(zero, jnp.int32(0), zero, jnp.array(False), kept)
     return _stored(test, estimate, init_course(search.x))
 
 
@@ -105,9 +103,8 @@ def update(
     blocked = state.progress.idle >= state.progress.patience(tree.count(here.x))
     stalled = lazy.once(stalled | exact | test.trips.is_away & blocked)
     if tree.count(here.x) <= FEW:
-        live = _count_live(here.grad, scales_of(here.x, test.floors), target.eps**0.5)
-        first = estimate._replace(live=live, start={"x": here.x, "grad": here.grad})
-        estimate = tree.where(starting, first, estimate)
+        start = tree.where(starting, {"x": here.x, "grad": here.grad}, estimate.start)
+        estimate = estimate._replace(start=start)
     course = Course(**state.test["course"])
     followed = course.after(here.x, stride.old.gradient, here.value, search.size, starting)
     zero_loss, course = tree.where(
@@ -116,11 +113,12 @@ def update(
         (estimate.zero_loss, course),
     )
 
-    def respond(scales: Tree) -> Response:
-        answer, value = best.saved, jnp.where(test.trips.jumps, stride.value, here.value)
-        points = answer, here._replace(value=value)
-        return _respond(stepper, target, (estimate, course), *points, scales, test.trips)
-
+    reader = Reader(stepper.geometry, target, course, estimate.start)
+    magnitude = jnp.abs(here.value).astype(search.step.dtype) + test.trips.energy
+    trial = Trial(
+        stride.x, stride.value, assessment.gap, stride.rounding * magnitude + 2 * estimate.noise
+    )
+    respond = functools.partial(reader.respond, test.trips, best.saved, here, trial)
     unit = 1.0 if state.units is None else jnp.minimum(tree.largest(state.units), 1)
     floors = functools.partial(_floors, stepper, search)
     summary = Search(
@@ -185,7 +183,8 @@ def _noise(old: Array, stride: Stride, lowest: Array, on_trip: Array) -> Array:
     """What the slopes do not explain of a negligible step, if it is at the level of the answer."""
     assessment, values = stride.assessment, (stride.value, stride.old.value, lowest)
     value, last, lowest = (each.astype(old.dtype) for each in values)
-    sample = jnp.where(assessment.finite & ~stride.jumped, assessment.unexplained, 0)
+    unexplained = assessment.gap - jnp.abs(assessment.pair.sy) / 2
+    sample = jnp.where(assessment.finite & ~stride.jumped, unexplained, 0)
     height = jnp.maximum(value, last) - lowest
     shows = is_negligible(stride.old, assessment.length) & (height <= 10 * sample)
     outdated = ~on_trip & (last - value > 10 * old)
@@ -225,91 +224,6 @@ def _longest_step(longest: Array, search: StepperState, assessment: Assessment) 
 
 def _floors(stepper: Stepper, search: StepperState, x: Tree) -> Tree:
     return floors_of(x, search.size, metric_of(stepper.direction, search.memory))
-
-
-def _respond(
-    stepper: Stepper,
-    target: Target,
-    past: tuple[_Estimate, Course],
-    answer: Point,
-    here: Point,
-    scales: Tree,
-    trips: Trips,
-) -> Response:
-    (first, course), geometry, size = past, stepper.geometry, trips.size
-    move, change = tree.subtract((here.x, here.grad), (answer.x, answer.grad))
-    energies = tree.magnitudes(tree.multiply(change, move))
-    energy, slope, held = (
-        tree.total(energies),
-        tree.dot(answer.grad, move),
-        _is_held(stepper, answer),
-    )
-    value, rise = (
-        v.astype(size.dtype) for v in (answer.value, tree.subtract(here.value, answer.value))
-    )
-    # A floor may be far above a variable in a small unit, whose rounding is not.
-    shares = jax.tree.map(lambda x, s: jnp.abs(x / s.astype(x.dtype)) ** 2, answer.x, scales)
-    inert = tree.any_true(jax.tree.map(lambda m, c: (m != 0) & (c == 0), move, change))
-    convex = (answer.optimality == 0) & ~inert & (tree.dot(change, move) > 0)
-    # A gradient that a bound or a term holds shows that the function has not levelled off.
-    pressure = 0 if geometry.prox is None else tree.max_abs(tree.multiply(scales, answer.grad))
-    suspect = course.is_suspect(answer.x, energy / size**2 + pressure, target.eps)
-    term = None if geometry.is_box else geometry.prox
-    if tree.count(move) <= FEW:
-        # Against a term, a gradient is alive even if it is constant.
-        faded = _count_live(change if term is None else here.grad, scales, target.eps) < first.live
-        # A variable that is held may switch others off, as an amplitude of zero does.
-        suspect |= faded & ~tree.any_true(jax.tree.map(lambda v: v == 0, move))
-    response = Response(
-        value=value,
-        change=rise,
-        comparable=jnp.array(True),
-        symmetric=is_symmetry(first.start, answer.x, move, scales, target.nudge),
-        walled=_is_walled(geometry, trips, answer.x, here.x),
-        energy=(tree.dot(energies, shares) + target.eps * energy) / size**2,
-        levels_off=rise > energy + target.eps**0.5 * jnp.abs(value),
-        balanced=(4 * jnp.abs(slope) < energy) | held,
-        responds=convex | held & (rise >= 0),
-        suspect=suspect,
-    )
-    if geometry.is_box:
-        least = target.eps * tree.largest(energies)
-        faint = jax.tree.map(lambda m, e: (m != 0) & (e <= least.astype(e.dtype)), move, energies)
-        return response._replace(inert=tree.any_true(faint))
-    if term is None:
-        return response
-    # The slopes leave a term out. It may be lost in the value, and still choose the answer.
-    before, after = (term.value(point.x) for point in (answer, here))
-    comparable = jnp.abs(after - before) <= target.nudge * before
-    return response._replace(
-        comparable=comparable, levels_off=jnp.array(False), balanced=jnp.array(True)
-    )
-
-
-def _is_walled(geometry: Geometry, trips: Trips, answer: Tree, x: Tree) -> Array | bool:
-    """Whether a jump may have landed on other walls than those at the answer."""
-    if not isinstance(geometry.prox, box):
-        return geometry.prox is not None
-    # The search stays at x during the far jumps. A wall bends those off a set that couples the
-    # variables, but only shortens them on the plateau of an inert one.
-    far = geometry.prox(tree.axpy(trips.factor, tree.subtract(x, answer), answer))
-    x = tree.where(trips.is_far, tree.where(trips.inert, answer, far), x)
-    sides = geometry.prox._sides(x)
-    before, after = ([jax.tree.map(jnp.equal, v, side) for side in sides] for v in (answer, x))
-    return tree.any_true(jax.tree.map(jnp.not_equal, before, after))
-
-
-def _is_held(stepper: Stepper, answer: Point) -> Array:
-    """Whether bounds absorb all of a gradient that is not zero."""
-    if stepper.geometry.prox is None:
-        return jnp.array(False)
-    return (answer.optimality == 0) & (tree.max_abs(answer.grad) > 0)
-
-
-def _count_live(gradient: Tree, scales: Tree, share: float) -> Array:
-    effects = tree.magnitudes(tree.multiply(scales, gradient))
-    least = share * tree.largest(effects)
-    return tree.total(jax.tree.map(lambda v: (v > least.astype(v.dtype)).astype(v.dtype), effects))
 
 
 def has_vanished(value: Array, peak: Array) -> Array:

@@ -171,8 +171,7 @@ class RootMethod(Method):
             sizes = tree.magnitudes(tree.where(now, here.x, answer.x))
             return self.search.weights(search, jax.tree.map(jnp.maximum, sizes, state.floors))
 
-        nudges = state.trips.jumps & state.trips.at(Stage.SCATTER)
-        weights, _ = lazy.overwrite(nudges, weigh, old.weights, here.x)
+        weights, _ = lazy.overwrite(state.trips.nudges, weigh, old.weights, here.x)
         return _Test(state, here, weights), status, takes
 
     def _respond(self, weights: Tree, answer: Tree, seen: Tree, trips: Trips) -> Response:
