@@ -6,30 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import jaxbb
+from jaxbb import Status
+from tests.solvers.draws import solve_all
 
 pytestmark = pytest.mark.slow
-
-COUNT = 100
-
-
-def solve_all(fun, n, **options):
-    """Solves of ``fun(x, a, target)`` in random units. ``x`` comes back without them."""
-    rng = np.random.default_rng(n)
-    units, starts = 10 ** rng.uniform(-3, 3, (COUNT, n)), rng.uniform(0.1, 2, (COUNT, n))
-    a, targets = rng.normal(size=(COUNT, 4 * n, n)), rng.uniform(0.5, 4, (COUNT, n))
-
-    def solve(units, start, *data):
-        sol = jaxbb.minimize(lambda x: fun(x / units, *data), start * units, **options)
-        return sol.x / units, sol.success
-
-    drawn = map(jnp.asarray, (units, starts, a, targets))
-    return *jax.device_get(jax.vmap(solve)(*drawn)), a, targets
 
 
 def test_an_ill_conditioned_fit_with_a_redundant_parameter():
     weights = np.geomspace(1, 0.003, 7)
-    x, success, a, targets = solve_all(
+    x, success, _, a, targets = solve_all(
         lambda x, a, target: jnp.sum((weights * (a[:7] @ (x - target))) ** 2), 8
     )
     assert success.mean() >= 0.97
@@ -41,7 +26,7 @@ def test_a_stiff_term_does_not_make_the_rest_of_the_way_a_plateau():
         r = x - target
         return 1e6 * r[0] ** 2 + jnp.mean((a[:, 2:] @ (r[2:] - r[1] * a[0, 2:] / 3)) ** 2) + 1
 
-    x, success, a, targets = solve_all(fun, 8)
+    x, success, _, a, targets = solve_all(fun, 8)
     r = (x - targets)[success]
     assert success.mean() >= 0.97
     assert_allclose(r[:, 2:], r[:, 1:2] * a[success, 0, 2:] / 3, atol=3e-2)
@@ -49,7 +34,7 @@ def test_a_stiff_term_does_not_make_the_rest_of_the_way_a_plateau():
 
 def test_a_rayleigh_quotient_whose_first_variable_dominates():
     sizes = np.geomspace(1, 0.1, 8)
-    x, success, a, _ = solve_all(lambda x, a, _: -jnp.sum((a @ (sizes * x)) ** 2) / (x @ x), 8)
+    x, success, _, a, _ = solve_all(lambda x, a, _: -jnp.sum((a @ (sizes * x)) ** 2) / (x @ x), 8)
     leading = np.linalg.svd(a * sizes)[2][:, 0]
     assert success.mean() >= 0.97
     assert_allclose(np.abs(np.sum(leading * x, axis=1)), np.linalg.norm(x, axis=1), rtol=1e-3)
@@ -65,3 +50,25 @@ def test_classes_that_one_level_never_has_are_no_set_among_many_bounded_weights(
 
     x, success, *_ = solve_all(fun, 72, bounds=(0, None))
     assert not success.any() and np.all(x[:, 1] - x[:, 0] > 8)
+
+
+@pytest.mark.parametrize(("n", "bounds"), [(3, (0, None)), (80, None)])
+def test_a_product_of_amplitudes_hides_no_rate_that_starts_on_a_plateau(n, bounds):
+    t = jnp.linspace(0, 10, 60)
+
+    def fun(x, _, target):
+        rise = x[0] * x[1] * (1 - jnp.exp(-(target[2] ** 5) * x[2] * t))
+        return jnp.sum((rise - 3 * (1 - jnp.exp(-t / 2))) ** 2) + jnp.sum((x - target)[3:] ** 2)
+
+    x, success, status, _, targets = solve_all(fun, n, bounds=bounds)
+    assert success.mean() > 0.2 and np.mean(status == Status.PLATEAU) > 0.1
+    assert_allclose((targets[:, 2] ** 5 * x[:, 2])[success], 0.5, rtol=1e-2)
+
+
+def test_a_stiff_term_and_a_ray_hide_no_tail():
+    def fun(x, _, target):
+        rest = (x[1] + x[2] - 2) ** 2 + jnp.sum((x - target)[4:] ** 2) + target[0]
+        return 1e4 * (x[3] - target[3]) ** 2 + jax.nn.softplus(-x[0]) + rest
+
+    x, success, *_ = solve_all(fun, 8, bounds=(0, None))
+    assert success.mean() <= 0.01 and np.median(x[:, 0]) > 8

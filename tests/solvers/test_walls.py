@@ -1,5 +1,7 @@
 """Sets of minimizers that bounds or inequalities end, and tails that only run beside them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxbb
 from jaxbb import Constraint, Status
+from tests.solvers.draws import solve_all
 
 pytestmark = pytest.mark.slow
 
@@ -37,20 +40,12 @@ def test_a_tail_is_no_answer_after_several_rounds():
     assert np.all(sol.status == Status.PLATEAU)
 
 
-def beside_bounds(fun, n):
-    """Solves of ``fun(x, a, target)`` in random units, over ``x >= 0``. Some bounds are active."""
-    rng = np.random.default_rng(n)
-    units, starts = 10 ** rng.uniform(-3, 3, (COUNT, n)), rng.uniform(0.1, 2, (COUNT, n))
-    draws = rng.normal(size=(COUNT, 2 * n, n)), rng.uniform(-1, 1, (COUNT, n))
-
-    def solve(units, start, *data):
-        return jaxbb.minimize(lambda x: fun(x / units, *data), start * units, bounds=(0, None))
-
-    return jax.vmap(solve)(*map(jnp.asarray, (units, starts, *draws))), units
+# Some of the bounds are active.
+beside_bounds = functools.partial(solve_all, count=COUNT, targets=(-1, 1), bounds=(0, None))
 
 
 def test_a_tail_is_no_set_because_other_variables_are_at_their_bounds():
-    sol, _ = beside_bounds(lambda x, _, at: jnp.exp(-x[0]) + jnp.sum((x - at)[1:] ** 2), 100)
+    sol = beside_bounds(lambda x, _, at: jnp.exp(-x[0]) + jnp.sum((x - at)[1:] ** 2), 100)
     assert np.all(sol.status == Status.PLATEAU)
 
 
@@ -58,18 +53,18 @@ def test_a_ray_from_a_bound_is_a_set():
     def fun(x, a, target):
         return jnp.sum((a[:, 2:] @ (x - target)[2:]) ** 2) + (x[0] - x[1] - 0.3) ** 2
 
-    sol, units = beside_bounds(fun, 100)
+    sol = beside_bounds(fun, 100)
     assert sol.success.all()
-    assert_allclose((sol.x / units)[:, :2] @ np.array([1, -1]), 0.3, atol=1e-2)
+    assert_allclose(sol.x[:, :2] @ np.array([1, -1]), 0.3, atol=1e-2)
 
 
 def test_a_ray_that_passes_far_from_its_bound_is_a_set():
     def fun(x, a, target):
         return jnp.sum((a[:, 2:] @ (x - 2 - target)[2:]) ** 2) + (x[0] - x[1] - 0.3) ** 2
 
-    sol, units = beside_bounds(fun, 8)
+    sol = beside_bounds(fun, 8)
     assert sol.success.all()
-    assert_allclose((sol.x / units)[:, :2] @ np.array([1, -1]), 0.3, atol=1e-2)
+    assert_allclose(sol.x[:, :2] @ np.array([1, -1]), 0.3, atol=1e-2)
 
 
 def test_a_start_on_a_plateau_is_no_set_because_a_bound_is_in_sight():

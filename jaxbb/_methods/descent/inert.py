@@ -14,9 +14,6 @@ from jaxbb._solution import Point
 from jaxbb._stopping.trips import Trips
 from jaxbb._tree import Tree
 
-# Nearly all the way to zero, which itself is often outside the domain.
-_SHRINK = 1e-3
-
 
 def is_probed(geometry: Geometry) -> bool:
     """Whether variables can move alone, and the slopes tell all that they do."""
@@ -33,7 +30,9 @@ def probe(trips: Trips, answer: Point, x: Tree, grad: Tree) -> Tree:
     """The trial that follows a nudge to ``x``."""
     move, change = tree.subtract((x, grad), (answer.x, answer.grad))
     inert = find(move, tree.magnitudes(tree.multiply(change, move)), trips.energy, trips.size)
-    return jax.tree.map(lambda v, chosen: jnp.where(chosen, _SHRINK * v, v), x, inert)
+    # A long step may have gone any distance into a tail. Zero itself is often outside the domain.
+    shrink = tree.epsilon(x)
+    return jax.tree.map(lambda v, chosen: jnp.where(chosen, shrink * v, v), x, inert)
 
 
 def is_plateau(rise: Array, gap: Array, noise: Array) -> Array:
