@@ -113,7 +113,7 @@ class StopTest:
         # Around an answer at zero, a nudge may be lost in the noise.
         tiny = 2 * self.unit * tree.largest(scales) <= LEAST_SCALE
         faint = ~response.balanced | (answer.optimality == 0) & ~response.responds
-        lost = old.nudges & step.search.finite & tiny & faint & ~response.levels_off
+        lost = old.nudges & step.search.finite & tiny & faint & ~response.nonlinear
         place = Place(relative_size(move, scales), tree.count(move), unsought, lost)
         verdict = judge(old, place, response, step.search, self.target, self.rounding)
         # The same answer, reached again, may be the closer one.

@@ -106,7 +106,7 @@ class Response(NamedTuple):
     symmetric: Array  # whether the function is flat that way at the start too, as far as is known
     # The rest is read after the nudge, and `suspect` after the probe too.
     energy: Array  # twice the rise, had each variable moved by all of its own size
-    levels_off: Array  # whether the value rose by more than its slopes account for
+    nonlinear: Array  # whether the value rose by far more or less than its slopes account for
     balanced: Array  # whether F at the answer is small beside its change
     responds: Array  # whether it is exactly zero, and changes with every variable
     suspect: Array  # whether flatness here would be a plateau

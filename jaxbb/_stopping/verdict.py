@@ -162,8 +162,8 @@ def _land(
 ) -> tuple[Trips, Array, Array]:
     """What a jump measured, whether it went too far, and whether it was a nudge that did not."""
     scatter, sets_out = trips.at(Stage.SCATTER), trips.jumps & trips.moves
-    # Beyond the domain, or so far up that the function levels off, nothing leads back.
-    too_far = ~search.finite | scatter & at.levels_off & _has_room(trips, target)
+    # Beyond the domain, or where the function levels off or is a cliff, nothing leads back.
+    too_far = ~search.finite | scatter & at.nonlinear & _has_room(trips, target)
     blocked, lands = once(sets_out & too_far), sets_out & ~too_far & ~place.lost
     nudged = lands & scatter
     # Only a gap in the spectrum hides a flat direction, and then the rest converges fast.
@@ -190,7 +190,9 @@ def _compare(
     drowned = noise > jnp.maximum(rounded, trips.energy * target.nudge**2 / 10)
     tie = (jnp.abs(at.change) <= noise) & at.comparable
     reach = jnp.where(trips.at(Stage.SCATTER), target.blur, trips.size / 10)
+    # A variable far below its floor can change everything, and seem not to have moved.
     near = place.distance <= jnp.minimum(target.blur, reach)
+    near &= at.change >= -noise - target.blur**2 * trips.energy
     searching = ~trips.jumps
     escaped = searching & ~near & (at.change < -noise - (10 * target.tight) ** 2 * trips.energy)
     lower, level = at.change < -noise, at.change <= noise

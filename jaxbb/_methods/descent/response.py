@@ -16,6 +16,9 @@ from jaxbb._stopping.trips import Response, Stage, Trips
 from jaxbb._tree import Tree
 from jaxbb.prox._box import box
 
+# Slope times distance is p times the rise of a p-th power. Beyond this it is a cliff's.
+_STEEP = 16
+
 
 class Trial(NamedTuple):
     x: Tree
@@ -46,7 +49,8 @@ class Reader(NamedTuple):
         shares = jax.tree.map(lambda x, s: jnp.abs(x / s.astype(x.dtype)) ** 2, answer.x, scales)
         own_energy = (tree.dot(energies, shares) + eps * energy) / size**2
         any_inert = tree.any_true(inert.find(move, energies, own_energy, size))
-        convex = (answer.optimality == 0) & ~any_inert & (tree.dot(change, move) > 0)
+        work, clear_rise = tree.dot(change, move), rise - eps**0.5 * jnp.abs(value)
+        convex = (answer.optimality == 0) & ~any_inert & (work > 0)
         stiffness, held = energy / size**2, jnp.array(False)
         if geometry.prox is not None:
             # A gradient that a bound or a term holds shows that the function has not levelled off.
@@ -60,7 +64,7 @@ class Reader(NamedTuple):
             symmetric=is_symmetry(self.start, answer.x, move, scales, self.target.nudge),
             walled=_is_walled(geometry, answer.x, trial.x),
             energy=own_energy,
-            levels_off=rise > energy + eps**0.5 * jnp.abs(value),
+            nonlinear=(clear_rise > energy) | (clear_rise > 0) & (_STEEP * rise < work),
             balanced=(4 * jnp.abs(slope) < energy) | held,
             responds=convex | held & (rise >= 0),
             suspect=suspect,
@@ -74,7 +78,7 @@ class Reader(NamedTuple):
         before, after = (geometry.prox.value(point.x) for point in (answer, here))
         comparable = jnp.abs(after - before) <= self.target.nudge * before
         return response._replace(
-            comparable=comparable, levels_off=jnp.array(False), balanced=jnp.array(True)
+            comparable=comparable, nonlinear=jnp.array(False), balanced=jnp.array(True)
         )
 
 

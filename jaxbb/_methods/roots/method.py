@@ -191,7 +191,7 @@ class RootMethod(Method):
             comparable=rounded & (eps < 1e-10),
             energy=jnp.minimum(rise / trips.size**2, tree.count(answer)),
             symmetric=~no,
-            levels_off=no,
+            nonlinear=no,
             balanced=16 * value < rise,
             responds=no,
             suspect=(rise == 0) | unmoved & (eps < 1e-10),
