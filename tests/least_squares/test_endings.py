@@ -152,3 +152,15 @@ def test_a_tail_is_a_plateau_beside_many_variables_on_bounds():
         y = jax.nn.sigmoid(a @ rng.normal(size=140) / 12).at[:rows].set(1.05)
         a[:, :70] = a[:, :70] @ np.linalg.qr(rng.normal(size=(70, 70)))[0]
         assert fit(a, y).status == Status.PLATEAU
+
+
+def test_fewer_residuals_than_unknowns_fit_exactly_whatever_their_weights():
+    rng, weights = np.random.default_rng(0), np.geomspace(1, 0.003, 7)
+    a, targets = rng.normal(size=(100, 7, 8)), rng.uniform(0, 6, (100, 8))
+
+    def solve(a, target):
+        return jaxbb.least_squares(lambda x: weights * (a @ (x - target)), jnp.ones(8))
+
+    sol = jax.vmap(solve)(jnp.asarray(a), jnp.asarray(targets))
+    assert sol.success.mean() >= 0.98
+    np.testing.assert_allclose(np.einsum("kij,kj->ki", a, sol.x - targets), 0, atol=3e-3)

@@ -16,7 +16,9 @@ from jaxbb._stopping.scales import relative_size, scales_of
 from jaxbb._tree import Tree
 
 # A share of the whole fall, after which an exponential tail goes on for half as far again.
-_NOTABLE, _FURTHER = 1e-5, 1.3
+_NOTABLE = 1e-5
+# Less than that half, since a long step may have passed the last notable change by far.
+_FURTHER = 1.3
 # The error of a direction that a trip finds in float32, with room to spare.
 _BLIND = 0.01
 

@@ -152,7 +152,9 @@ class GaussNewton(Method):
         if not self.jacobian.knows_rank:
             close &= ~state.course.has_lost_digits(at, eps)
         blocked = state.progress.blocked
-        suggested, certain = stopping.conclude(at, seen, close, blocked, ran_off, eps)
+        suggested, certain = stopping.conclude(
+            at, seen, close, blocked, ran_off, self.jacobian.problem
+        )
         solved, running = has_status(suggested, Status.CONVERGED), ending.status
         if self.tol is not None:
             failure = jnp.where(solved, Status.PRECISION_LIMIT.value, suggested)

@@ -18,6 +18,10 @@ class Problem:
     bounds: tuple[Array, Array] | None
     eps: float = static()  # of the coarsest among the user's variables and residuals
 
+    @property
+    def num_residuals(self) -> int:
+        return self.residuals.output_types()[0].size
+
     def clip(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 

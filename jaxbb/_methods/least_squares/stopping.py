@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb._linalg.arrays import reciprocal
-from jaxbb._methods.least_squares.problem import Linearization
+from jaxbb._methods.least_squares.problem import Linearization, Problem
 from jaxbb._solution import Status, first_status
 from jaxbb._stopping.target import Target
 
@@ -118,9 +118,15 @@ def dead(at: Linearization, seen: Extremes, eps: float) -> Array:
 
 
 def conclude(
-    at: Linearization, seen: Extremes, close: Array, blocked: Array, ran_off: Array, eps: float
+    at: Linearization,
+    seen: Extremes,
+    close: Array,
+    blocked: Array,
+    ran_off: Array,
+    problem: Problem,
 ) -> tuple[Array, Array]:
     """The status that the end of a descent suggests, and whether it needs no check."""
+    eps = problem.eps
     unseen, regular = dead(at, seen, eps), at.nullity == 0
     # Nearly dependent columns give pivots that fall gradually. Only after a gap is a zero real.
     conditioned = at.pivot**2 > 100 * eps
@@ -131,7 +137,10 @@ def conclude(
     undetermined = conditioned & (~lost | exact)
     flat = jnp.all(unseen) & (at.size > 0)
     # Where many points fit exactly, no variable has a value of its own to be accurate to.
-    one_of_many = exact & ~regular & conditioned
+    # With a pivot for each residual, the other zeros are real without a gap. The least pivot still
+    # magnifies the residuals' noise, which is up to ten roundings.
+    wide = jnp.sum(at.live, dtype="int32") - at.most_nullity == problem.num_residuals
+    one_of_many = exact & ~regular & (conditioned | wide & (10 * eps <= eps**0.3 * at.pivot))
     solved = (close & resolved & (regular | undetermined) | one_of_many) & ~flat & ~ran_off
     fading = jnp.any(faded(at, seen))
     levelled = fading | lost | (at.pivot < 0.01 * seen.pivot)
