@@ -137,6 +137,11 @@ def max_abs(tree: Tree) -> Array:
     return largest(jax.tree.map(jnp.abs, tree))
 
 
+def length(tree: Tree) -> Array:
+    """The 2-norm, for entries whose squares are in range."""
+    return jnp.sqrt(dot(tree, tree))
+
+
 def norm(tree: Tree) -> Array:
     """The 2-norm, safe from overflow and underflow, and with a finite derivative at zero."""
     peak = lax.stop_gradient(max_abs(tree))
@@ -158,9 +163,9 @@ def any_true(tree: Tree) -> Array:
 def positions(array: Array) -> Array:
     """The flat index of each entry, modulo 2**32, laid over the devices as ``array`` is."""
     index, placed = jnp.zeros_like(array, "uint32"), explicit_sharding(array)
-    for axis, length in enumerate(index.shape):
+    for axis, extent in enumerate(index.shape):
         along = lax.broadcasted_iota("uint32", index.shape, axis, out_sharding=placed)
-        index = index * jnp.asarray(length, "uint32") + along
+        index = index * jnp.asarray(extent, "uint32") + along
     return index
 
 

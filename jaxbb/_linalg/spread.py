@@ -22,11 +22,17 @@ def log_moments(v: Tree) -> tuple[Array, Array]:
 
 def is_uneven(v: Tree) -> Array:
     """Whether the entries differ in size by more than normal random numbers do."""
+    return _evenness(v)[0]
+
+
+def _evenness(v: Tree) -> tuple[Array, Array]:
+    """Whether they are uneven, and their geometric mean."""
     mean, deviation = log_moments(v)
-    # Of those, the logarithms deviate by 1.1, and the mean size is 1.5 times the geometric.
+    # Normal numbers deviate by 1.1, and their mean size is 1.5 times the geometric.
     sizes = tree.magnitudes(v)
     count = jnp.maximum(tree.total(jax.tree.map(jnp.sign, sizes)), 1)
-    return (deviation > _WIDE) | (tree.total(sizes) > 1.8 * count * jnp.exp(mean))
+    typical = jnp.exp(mean)
+    return (deviation > _WIDE) | (tree.total(sizes) > 1.8 * count * typical), typical
 
 
 def is_wide(v: Tree) -> Array:
@@ -36,4 +42,5 @@ def is_wide(v: Tree) -> Array:
 
 def even_floor(sizes: Tree) -> Array:
     """The geometric mean if the sizes are even, so that one near zero is so by chance; else 0."""
-    return jnp.where(is_uneven(sizes), 0, jnp.exp(log_moments(sizes)[0]))
+    uneven, typical = _evenness(sizes)
+    return jnp.where(uneven, 0, typical)

@@ -72,7 +72,7 @@ def next_update(
     x, taken = tree.cast_like(x, averages.recent), state.steps - state.skipped
     first, most, factor, last = (jnp.asarray(number).astype(dtype) for number in settings.numbers)
     starting, wide = averages.size == 0, _with_range(x)
-    norm = jnp.sqrt(tree.dot(gradient, gradient)).astype(dtype)
+    norm = tree.length(gradient).astype(dtype)
     slope = jnp.where(starting, 0, slope_at(averages, x, gradient))
     kept, restart, peak = _judge(norm, slope, state.usual_norm, taken)
     count, usable = jnp.where(kept, optax.safe_increment(taken), taken), kept & (norm > 0)

@@ -53,6 +53,19 @@ def test_a_fixed_point_on_a_bound_of_zero_is_told_from_one_just_beyond_it(x64):
     assert_allclose(on.x, answers, atol=1e-8)
 
 
+@pytest.mark.parametrize("bounds", [(0, None), None])
+def test_a_fixed_point_with_zeros_is_a_start_for_the_next(bounds, x64):
+    def path(a, answer):
+        def solve(x, factor):
+            sol = jaxbb.fixed_point(lambda x: x - residual(x, a, factor * answer), x, bounds=bounds)
+            return sol.x, (sol.success, abs(sol.x - factor * answer).max())
+
+        return jax.lax.scan(solve, jnp.ones(20), jnp.array([1, 1, 1.05, 1.1]))[1]
+
+    success, error = jax.jit(jax.vmap(path))(*draws(40, 20))
+    assert success.all() and error.max() < 1e-8
+
+
 def test_a_steep_start_excuses_no_excess_at_a_bound_of_zero():
     sol = jaxbb.fixed_point(lambda x: -jnp.exp(x), 20.0, bounds=(0, None))
     assert sol.status == Status.INFEASIBLE and sol.x == 0

@@ -103,7 +103,7 @@ def measure_progress(
     tight = tight if tol is None else jax.tree.map(lambda _: tol, tight)
     settled = within(tree.where(round.optimizing, tight, loose), gaps)
     slopes = tree.scale(1 / scales.objective, tree.multiply(scales.units, grad))
-    slope, gap = (jnp.sqrt(tree.dot(v, v)) for v in (slopes, tree.divide(gaps, scales.sizes)))
+    slope, gap = tree.length(slopes), tree.length(tree.divide(gaps, scales.sizes))
     adrift = (round.stage > Stage.RESTORING.value) & (scales.distance(point.x) > _ADRIFT)
     return Progress(slope, round.stiffness * gap, gap, settled, adrift)
 

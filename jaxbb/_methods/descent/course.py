@@ -48,7 +48,7 @@ class Course(NamedTuple):
 
     def is_suspect(self, x: Tree, energy: Array, eps: float) -> Array:
         """Whether a variable grew for no gain; or the curvature is slight beside the values."""
-        fall, size = self.first_value - self.value, jnp.sqrt(tree.dot(x, x))
+        fall, size = self.first_value - self.value, tree.length(x)
         # Only a variable that is large beside the others, and twice the start's, has run off.
         typical = jnp.maximum(size / 2**0.5, 2 * self.first_size) / max(tree.count(x), 1) ** 0.5
         before = scales_of(tree.scale(_FURTHER, self.sizes), typical)

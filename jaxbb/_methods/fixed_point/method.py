@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.fixed_point import anderson
+from jaxbb._methods.fixed_point import anderson, zeros
 from jaxbb._methods.fixed_point.anderson import in_units
-from jaxbb._methods.fixed_point.settling import Excess, Pace, init_pace, judge, noisy_sizes
+from jaxbb._methods.fixed_point.settling import Pace, init_pace, judge
 from jaxbb._methods.secant import longest_ratio
 from jaxbb._methods.solve import Method, Report, SolveState
 from jaxbb._runtime import lazy
@@ -42,10 +42,11 @@ class IterationState(NamedTuple):
     memory: anderson.Memory
     safe: Tree  # the furthest known point of plain iteration from x0
     on_orbit: Array  # whether x is such a point
-    starting: Array
+    starting: Array  # whether the next trial is x0, or a return to the safe point
+    nudging: Array  # whether the next trial only shows the sizes of zeros, and is then dropped
     pace: Pace
     longest: Array  # the largest |s| / |y| nearby
-    excess: Excess | None  # None without bounds
+    excess: zeros.Excess | None  # None without bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +63,9 @@ class Iteration(Method):
         x, zero, yes = self.x0, jnp.zeros((), tree.scalar_dtype(self.x0)), jnp.array(True)
         memory = anderson.init_memory(x)
         trust = zero, zero + _FIRST_RADIUS, memory.units
-        excess = None if self.bounds is None else Excess(memory.units, memory.units)
-        state = IterationState(x, x, x, *trust, memory, x, yes, yes, init_pace(zero), zero, excess)
+        excess = None if self.bounds is None else zeros.Excess(memory.units, memory.units)
+        flags = yes, yes, jnp.array(False)
+        state = IterationState(x, x, x, *trust, memory, x, *flags, init_pace(zero), zero, excess)
         return state, Point(x, zero + jnp.nan, tree.zeros_like(x), self.aux, zero + jnp.nan)
 
     def first_status(self) -> Array:
@@ -74,99 +76,110 @@ class Iteration(Method):
         return solve.method.point if self.bounds is None else self.bounds(solve.method.point)
 
     def tell(self, solve: SolveState, x: Tree, output: tuple[Tree, Any]) -> Report:
-        old, (image, aux), first = solve.method, output, solve.num_evals == 0
-        residual, plain = tree.subtract(image, x), old.stride == 0
-        raw = tree.norm(residual)
-        finite = jnp.isfinite(raw)
-        raw, largest = (jnp.where(finite, v, jnp.nan) for v in (raw, tree.max_abs(residual)))
-        trial = Point(x, raw, tree.cast_like(residual, x), aux, largest)
-        if self.bounds is not None:
-            image = self.bounds(image)
-            residual = tree.subtract(image, x)
-
-        last = tree.subtract(old.image, old.x)
-        before, after = (_length(in_units(f, old.memory.units)) for f in (last, residual))
+        old, (whole, aux), first = solve.method, output, solve.num_evals == 0
+        trial = _point(x, tree.subtract(whole, x), aux)
+        image = whole if self.bounds is None else self.bounds(whole)
+        residual, last = tree.subtract((image, old.image), (x, old.x))
+        finite, plain = trial.value >= 0, (old.stride == 0) & ~old.nudging
+        before, after = (tree.length(in_units(f, old.memory.units)) for f in (last, residual))
         limit = jnp.minimum(_RISE * before, _TOTAL_RISE * old.pace.mark)
-        accept = finite & (plain | (after <= limit))
-        here, mapped = tree.where(accept, (x, image), (old.x, old.image))
-        pace = old.pace.updated(jnp.where(accept & ~old.starting, after, jnp.nan))
+        accept = finite & (plain | (after <= limit) & ~old.nudging)
         # A plain step can only fail because an earlier extrapolation had left the domain.
-        astray = plain & ~finite
+        astray, learns = plain & ~finite, accept & ~old.starting
+        here, mapped = tree.where(accept, (x, image), (old.x, old.image))
+        pace = old.pace.updated(jnp.where(learns, after, jnp.nan))
         pauses = astray | pace.is_stalled
-        sizes = jax.tree.map(jnp.maximum, tree.magnitudes(here), tree.magnitudes(mapped))
-        grows = (anderson.outgrows(old.memory, sizes) | pauses) & ~solve.done
-        memory = lazy.update(grows, _with_new_units, old.memory, (here, mapped, pauses))
 
-        f, s = (
-            in_units(tree.subtract(a, b), memory.units) for a, b in ((mapped, here), (x, old.x))
-        )
-        y = in_units(tree.subtract(residual, last), memory.units)
-        learns = accept & ~old.starting
+        sizes = jax.tree.map(jnp.maximum, tree.magnitudes(here), tree.magnitudes(mapped))
+        beyond = tree.subtract(tree.where(accept | old.nudging & finite, whole, mapped), mapped)
+        shown = zeros.shown_sizes(sizes, beyond, old.nudging, self.target)
+        grows = (anderson.outgrows(old.memory, shown) | pauses) & ~solve.done
+        memory = lazy.update(grows, _with_new_units, old.memory, (shown, here, mapped, pauses))
+        changes = tree.subtract((mapped, x, residual), (here, old.x, last))
+        f, s, y = (in_units(v, memory.units) for v in changes)
         memory = anderson.record(memory, tree.subtract(image, old.image), y, learns)
-        memory = anderson.forget(memory, pauses)
-        size, moved = _length(in_units(sizes, memory.units)), _length(s)
-        change = _length(y) + tree.epsilon(x) * size
+        size, moved, felt = map(tree.length, (in_units(sizes, memory.units), s, y))
+        change = felt + tree.epsilon(x) * size
         longest = longest_ratio(
             old.longest, jnp.where(learns, moved, jnp.nan), change, accept, size / 100
         )
-        erratic = _length(y) > _length(f) / 2
+        erratic = felt > tree.length(f) / 2
         finding = judge(here, mapped, memory.units, longest, erratic, pace, self.tol, self.target)
-        pace = tree.where(pauses, pace.paused(), pace)
 
-        signs = jax.tree.map(
-            lambda a, b: jnp.where(first | (a == b), b, 0), old.signs, _signs(mapped)
-        )
-        shrunk = jnp.maximum(old.stride / 4, 1)
-        radius = jnp.where(old.stride >= 0.99 * old.radius, 2 * old.radius, old.radius)
-        radius = jnp.where(accept | plain, radius, shrunk)
-        leap, repelled = _leap(memory, f, mapped, signs, moved / change, _length(y) < change / 2)
-        length = _length(in_units(leap, memory.units)) / _length(f)
-        share = jnp.minimum(jnp.minimum(radius / length, 1), _room(mapped, leap, signs))
-        leaps = learns & (pace.plain == 0) & (share * length > 0)
-        point = tree.where(leaps, tree.axpy(share, leap, mapped), mapped)
         on_orbit = astray | (old.on_orbit & (plain | ~accept))
-        state = IterationState(
+        state = old._replace(
             x=here,
             image=mapped,
-            point=tree.where(astray, old.safe, point),
-            stride=jnp.where(leaps, share * length, 0),
-            radius=radius,
-            signs=signs,
-            memory=anderson.forget(memory, leaps & repelled),
+            radius=_next_radius(old, accept),
+            signs=jax.tree.map(
+                lambda a, b: jnp.where(first | (a == b), b, 0), old.signs, _signs(mapped)
+            ),
+            memory=anderson.forget(memory, pauses),
             safe=tree.where(on_orbit & accept, image, old.safe),
             on_orbit=on_orbit,
             starting=astray,
-            pace=pace,
+            pace=tree.where(pauses, pace.paused(), pace),
             longest=longest,
-            excess=old.excess,
         )
+        state = _with_trial(state, f, learns, moved / change, felt < change / 2)
+        if self.tol is None:
+            passes = first & (trial.value == 0)
+            nudges = first & (trial.optimality <= self.target.loose * tree.max_abs(x))
+            point = tree.where(nudges, zeros.nudged(x, self.target), state.point)
+            state = state._replace(point=point, nudging=nudges)
+        else:
+            passes = trial.optimality <= self.tol
 
-        passes = first & (raw == 0) if self.tol is None else largest <= self.tol
-        status = first_status((astray & old.on_orbit, Status.NONFINITE), (passes, Status.CONVERGED))
-        status = jnp.where(accept & ~passes, finding, status)
+        ends = accept & ~passes & ~state.nudging & ~has_status(finding, Status.RUNNING)
         if old.excess is not None:
-            beyond = tree.subtract(output[0], image)
-            excess = old.excess.after(beyond, jnp.where(learns, moved, 0), size)
-            state = state._replace(excess=tree.where(accept, excess, old.excess))
-            ended = accept & ~passes & ~has_status(status, Status.RUNNING)
+            response = tree.subtract(whole, tree.add(old.image, old.excess.last))
+            step = jnp.where(learns | old.nudging & finite, moved, 0)
+            reach = old.excess.reach_after(response, step, size, tree.largest(sizes))
+            excess = zeros.Excess(tree.where(accept, beyond, old.excess.last), reach)
             leaves = excess.is_real(sizes, self.target.tight)
-            status = jnp.where(ended & leaves, Status.INFEASIBLE.value, status)
+            finding = jnp.where(leaves, Status.INFEASIBLE.value, finding)
+            state = state._replace(excess=excess)
+        status = first_status((astray & old.on_orbit, Status.NONFINITE), (passes, Status.CONVERGED))
+        status = jnp.where(ends, finding, status)
         answers = first | has_status(status, Status.CONVERGED)
-        best = solve.best.keep(trial, answers | (raw < solve.best.saved.value))
+        best = solve.best.keep(trial, answers | (trial.value < solve.best.saved.value))
         return Report(state, best, trial, jnp.where(first, 0, 1 + old.stride), learns, status)
 
 
-def _length(v: Tree) -> Array:
-    """The norm of a vector in units, whose squares are in range."""
-    return jnp.sqrt(tree.dot(v, v))
+def _point(x: Tree, residual: Tree, aux: Any) -> Point:
+    norms = tree.norm(residual), tree.max_abs(residual)
+    value, largest = (jnp.where(jnp.isfinite(norms[0]), norm, jnp.nan) for norm in norms)
+    return Point(x, value, tree.cast_like(residual, x), aux, largest)
+
+
+def _next_radius(old: IterationState, accept: Array) -> Array:
+    grown = jnp.where(old.stride >= 0.99 * old.radius, 2 * old.radius, old.radius)
+    return jnp.where(accept | (old.stride == 0), grown, jnp.maximum(old.stride / 4, 1))
+
+
+def _with_trial(
+    state: IterationState, f: Tree, learnt: Array, spectral_step: Array, blind: Array
+) -> IterationState:
+    """The image, or a leap beyond it if the last step was ``learnt`` from. ``f`` is in units."""
+    memory, image = state.memory, state.image
+    leap, repelled = _leap(memory, f, image, state.signs, spectral_step, blind)
+    length = tree.length(in_units(leap, memory.units)) / tree.length(f)
+    share = jnp.minimum(jnp.minimum(state.radius / length, 1), _room(image, leap, state.signs))
+    leaps = learnt & (state.pace.plain == 0) & (share * length > 0)
+    point = tree.where(leaps, tree.axpy(share, leap, image), image)
+    return state._replace(
+        point=tree.where(state.starting, state.safe, point),
+        stride=jnp.where(leaps, share * length, 0),
+        memory=anderson.forget(memory, leaps & repelled),
+    )
 
 
 def _signs(x: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.sign(a.real) * int(not jnp.iscomplexobj(a)), tree.widen(x))
 
 
-def _with_new_units(memory: anderson.Memory, inputs: tuple[Tree, Tree, Array]) -> anderson.Memory:
-    return anderson.with_new_units(memory, noisy_sizes(*inputs, memory.units))
+def _with_new_units(memory: anderson.Memory, inputs: tuple) -> anderson.Memory:
+    return anderson.with_new_units(memory, zeros.noisy_sizes(*inputs))
 
 
 def _leap(

@@ -48,37 +48,6 @@ def init_pace(like: Array) -> Pace:
     return Pace(jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.int32(_FIRST_PAUSE), jnp.int32(0))
 
 
-class Excess(NamedTuple):
-    """How far the map leads beyond the bounds. On a bound of zero, a variable has no size."""
-
-    last: Tree
-    reach: Tree  # how much it changes as the variables move by their sizes, nearby
-
-    def after(self, excess: Tree, moved: Array, size: Array) -> "Excess":
-        """``moved`` and ``size`` are the lengths of the step and of ``x``, in units."""
-        size, changes = jnp.maximum(size, LEAST_SCALE), tree.subtract(excess, self.last)
-        seen = tree.scale(jnp.where(moved > 0, size / moved, 0), tree.magnitudes(changes))
-        reach = jax.tree.map(jnp.maximum, self.reach, seen)
-        return Excess(excess, tree.where(moved <= size / 100, reach, tree.zeros_like(reach)))
-
-    def is_real(self, sizes: Tree, tight: Array) -> Array:
-        """Whether it is more than an error of ``x`` within the target would explain."""
-        allowed = tree.scale(tight, tree.add(sizes, self.reach))
-        return tree.any_true(jax.tree.map(lambda e, most: abs(e) > most, self.last, allowed))
-
-
-def noisy_sizes(x: Tree, image: Tree, stalled: Array, units: Tree) -> Tree:
-    """Each variable's size. After a stall, one that is only the others' round-off takes theirs."""
-    largest, eps = tree.max_abs(image), tree.epsilon(x)
-
-    def size(x: Array, image: Array, unit: Array) -> Array:
-        own, common = jnp.maximum(jnp.abs(x), jnp.abs(image)), largest.astype(unit.dtype)
-        noise = stalled & (own <= 64 * eps * common) & (jnp.abs(image - x) > own / 20)
-        return jnp.where(noise, common, own)
-
-    return jax.tree.map(size, *tree.widen((x, image)), units)
-
-
 def judge(
     x: Tree,
     image: Tree,

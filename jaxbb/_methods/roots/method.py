@@ -152,7 +152,7 @@ class RootMethod(Method):
         )
         relative = tree.scale(LEAST_SCALE, tree.divide(here.x, units))
         preferred = ~trips.is_away & move.accurate | (here.value <= answer.value)
-        step = Step(summary, here.x, jnp.sqrt(tree.dot(relative, relative)), preferred)
+        step = Step(summary, here.x, tree.length(relative), preferred)
         seen = tree.where(trips.jumps, trial.grad, here.grad)
 
         def floors(x: Tree) -> Tree:
