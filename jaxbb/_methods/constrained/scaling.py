@@ -75,13 +75,15 @@ def measure(
     old = tree.where(first, unit_scales(x, at.rows), old)
     _, push = jax.linearize(constraints.evaluate, x)
     (pull,) = jax.vjp(constraints.evaluate, x)[1](tree.scale(~first, lagrangian.estimate(at.rows)))
-    sizes_of_x, slopes, pulls = tree.magnitudes((x, at.grad, pull))
-    x_peaks = old.reaching(x).x_peaks
+    steps = tree.subtract((x, at.grad), (old.x, old.grad))
+    sizes_of_x, slopes, pulls, (s, y) = tree.magnitudes((x, at.grad, pull, steps))
+    x_peaks = jax.tree.map(jnp.maximum, old.x_peaks, sizes_of_x)
+    slopes = tree.add(slopes, _far_slopes(sizes_of_x, s, y))
     grad_peaks = jax.tree.map(jnp.maximum, old.grad_peaks, tree.add(slopes, pulls))
     spans = tree.axpy(_FLOOR, x_peaks, sizes_of_x)
     # The peaks give the units their proportions, and the present sizes their common factor.
     shape, count = units_of(x_peaks, grad_peaks), max(tree.count(x), 1)
-    common = tree.norm(tree.divide(spans, shape)) / math.sqrt(count)
+    common = tree.length(tree.divide(spans, shape)) / math.sqrt(count)
     units = tree.scale(jnp.where(usable(common), common, 1), shape)
     inexact = jax.tree.map(_blur, sizes_of_x, spans, units, x_peaks)
     norms, terms = row_norms(push, x, (units, inexact), at.rows)
@@ -95,8 +97,7 @@ def measure(
         return jnp.where(usable(found), found, 1)
 
     slope = tree.norm(tree.multiply(units, at.grad)) / math.sqrt(count) + jnp.abs(term) / count
-    change = tree.norm(tree.multiply(units, tree.subtract(at.grad, old.grad)))
-    step = tree.norm(tree.divide(tree.subtract(x, old.x), units))
+    change, step = tree.norm(tree.multiply(units, y)), tree.length(tree.divide(s, units))
     # The curvature over a long way may be that of the start, which sets no scale for the end.
     curvature = jnp.where(step <= _LOCAL * math.sqrt(count), change / step, 0)
     # A step within rounding shows none, and at an answer the slope may be rounding too.
@@ -112,6 +113,16 @@ def measure(
         terms=jax.tree.map(lambda t, c: jnp.where(usable(t), t, 0) + abs(c), terms, at.rows),
         objective=jnp.where(usable(objective), objective, old.objective),
     )
+
+
+def _far_slopes(x: Tree, s: Tree, y: Tree) -> Tree:
+    """The gradient's change ``y``, had the step ``s`` been as long as ``x``; all are magnitudes.
+
+    Near an answer the slopes show the multipliers, and only this shows the variables' units.
+    """
+    factor = tree.count(x) ** 0.5 * tree.norm(tree.multiply(y, x)) / tree.dot(y, s)
+    clear_of_rounding = factor < tree.epsilon(x) ** -0.5
+    return tree.scale(jnp.where(clear_of_rounding, factor, 0), y)
 
 
 def _blur(size: Array, span: Array, unit: Array, peak: Array) -> Array:
