@@ -91,8 +91,9 @@ class Iteration(Method):
         pauses = astray | pace.is_stalled
 
         sizes = jax.tree.map(jnp.maximum, tree.magnitudes(here), tree.magnitudes(mapped))
-        beyond = tree.subtract(tree.where(accept | old.nudging & finite, whole, mapped), mapped)
-        shown = zeros.shown_sizes(sizes, beyond, old.nudging, self.target)
+        nudged = old.nudging & finite
+        beyond = tree.subtract(tree.where(accept | nudged, whole, mapped), mapped)
+        shown = zeros.shown_sizes(sizes, beyond, nudged, self.target)
         grows = (anderson.outgrows(old.memory, shown) | pauses) & ~solve.done
         memory = lazy.update(grows, _with_new_units, old.memory, (shown, here, mapped, pauses))
         changes = tree.subtract((mapped, x, residual), (here, old.x, last))
@@ -133,7 +134,7 @@ class Iteration(Method):
         ends = accept & ~passes & ~state.nudging & ~has_status(finding, Status.RUNNING)
         if old.excess is not None:
             response = tree.subtract(whole, tree.add(old.image, old.excess.last))
-            step = jnp.where(learns | old.nudging & finite, moved, 0)
+            step = jnp.where(learns | nudged, moved, 0)
             reach = old.excess.reach_after(response, step, size, tree.largest(sizes))
             excess = zeros.Excess(tree.where(accept, beyond, old.excess.last), reach)
             leaves = excess.is_real(sizes, self.target.tight)

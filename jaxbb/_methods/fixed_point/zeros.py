@@ -18,9 +18,13 @@ def nudged(x: Tree, target: Target) -> Tree:
 
 
 def shown_sizes(sizes: Tree, beyond: Tree, nudging: Array, target: Target) -> Tree:
-    """``beyond`` is what a bound cut off the image, or the image's response to that nudge."""
+    """``beyond`` is what a bound cut off the image, or the image's response to that nudge.
+
+    It may be that of a steep start, so it shows no more than the largest size.
+    """
     shown = tree.scale(jnp.where(nudging, 1 / target.nudge, 1), tree.magnitudes(beyond))
-    return jax.tree.map(jnp.fmax, sizes, shown)
+    most = tree.largest(sizes)
+    return jax.tree.map(lambda own, v: jnp.clip(v, own, most.astype(own.dtype)), sizes, shown)
 
 
 def noisy_sizes(sizes: Tree, x: Tree, image: Tree, stalled: Array) -> Tree:
