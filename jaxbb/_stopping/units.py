@@ -81,10 +81,13 @@ def _from_orders(sizes: Tree, slopes: Tree, mean: Array) -> Tree:
         least = jax.tree.map(jnp.abs, least)
         uneven = tree.total(least) > count * _UNEVEN
         even = jnp.where(common >= -_TINY, 0, common - START)
-        orders = jax.tree.map(
-            lambda own, off: jnp.where(uneven | (off > _TINY), own, even.astype(own.dtype)),
-            *(orders, least),
-        )
+
+        def chosen(own: Array, off: Array, raised: Array) -> Array:
+            # Some slope among many is small by chance, so a raised unit must stand out further.
+            stands_out = jnp.where(raised > 0, raised, off) > _TINY
+            return jnp.where(uneven | stands_out, own, even.astype(own.dtype))
+
+        orders = jax.tree.map(chosen, orders, least, taken)
     return jax.tree.map(_power_of_two, orders)
 
 
