@@ -3,21 +3,26 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array
 
+from jaxbb._runtime.internals.splits import split
 from jaxbb._tree import Tree, explicit_sharding
 
 # From this size on, copying a leaf in and out at each evaluation costs more than its own kernels.
 _LARGE = 2**16
 
 
+class _Packed(NamedTuple):
+    arrays: list[Array]
+
+
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """From trees like the user's ``x`` to lists of arrays, and back. Without groups, no change."""
+    """From trees like the user's ``x``, or stacks of them, and back. Without groups, no change."""
 
     structure: Any = None
     shapes: tuple = ()
@@ -27,21 +32,37 @@ class Packing:
         if not self.groups:
             return values
         leaves = self.structure.flatten_up_to(values)
-        return [
-            jnp.concatenate([leaves[i].ravel() for i in group]) if group[1:] else leaves[group[0]]
-            for group in self.groups
-        ]
 
-    def unpack(self, arrays: Tree) -> Tree:
+        def joined(group: tuple[int, ...]) -> Array:
+            first = leaves[group[0]]
+            rows = first.shape[: first.ndim - len(self.shapes[group[0]])]
+            parts = [leaves[i].reshape(*rows, math.prod(self.shapes[i])) for i in group]
+            return jnp.concatenate(parts, -1)
+
+        return _Packed([joined(group) if group[1:] else leaves[group[0]] for group in self.groups])
+
+    def unpack(self, packed: Tree) -> Tree:
         if not self.groups:
-            return arrays
+            return packed
         leaves: dict[int, Any] = {}
-        for group, array in zip(self.groups, arrays, strict=True):
-            # Not by slices, whose derivative is a pad for each.
-            sizes = [math.prod(self.shapes[i]) for i in group]
-            parts = lax.split(array, sizes) if group[1:] else [array]
-            leaves.update((i, v.reshape(self.shapes[i])) for i, v in zip(group, parts, strict=True))
+        for group, array in zip(self.groups, packed.arrays, strict=True):
+            parts = split(array, tuple(math.prod(self.shapes[i]) for i in group))
+            for i, part in zip(group, parts, strict=True):
+                leaves[i] = part.reshape(part.shape[:-1] + self.shapes[i]) if group[1:] else part
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+
+    def pack_within(self, state: Tree, like: Tree) -> Tree:
+        """``state``, packed wherever ``like`` is."""
+        return jax.tree.map(
+            lambda mark, node: self.pack(node) if _is_packed(mark) else node,
+            *(like, state),
+            is_leaf=_is_packed,
+        )
+
+    def unpack_within(self, state: Tree) -> Tree:
+        return jax.tree.map(
+            lambda node: self.unpack(node) if _is_packed(node) else node, state, is_leaf=_is_packed
+        )
 
     def of_argument(self, function: Callable) -> Callable:
         """``function``, taking its first argument packed."""
@@ -50,6 +71,10 @@ class Packing:
     def of_map(self, function: Callable) -> Callable:
         """``function``, which returns a tree like its first argument, between packed ones."""
         return lambda x, *args: self.pack(function(self.unpack(x), *args))
+
+
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, _Packed)
 
 
 def packing_of(x: Tree) -> Packing:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbb import _tree as tree
+from jaxbb._runtime.internals.splits import split
 from jaxbb._tree import Tree
 
 
@@ -28,7 +29,7 @@ def unflatten(vector: Array, like: Tree) -> Tree:
         return (lax.complex(*jnp.split(part, 2)) if _is_complex(leaf) else part).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
-    parts = lax.split(vector, list(map(real_count, leaves))) if leaves[1:] else [vector]
+    parts = split(vector, tuple(map(real_count, leaves)))
     return jax.tree.unflatten(structure, map(shaped, parts, leaves))
 
 

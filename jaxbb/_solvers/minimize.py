@@ -136,15 +136,14 @@ def _solve(
     keep_state: bool,
 ) -> Solution:
     x0 = options.place(fun, inputs.strengthen(x0), args)
-    if keep_state or earlier is not None:  # a stored state has the user's tree
+    if keep_state or earlier is not None:
+        checksum, options = options.checksum(fun, x0, args), options.packed_for_storing(x0)
         run = ResumableRun(
-            **vars(options.run),
-            earlier=earlier,
-            checksum=options.checksum(fun, x0, args),
-            keep_state=keep_state,
+            **vars(options.run), earlier=earlier, checksum=checksum, keep_state=keep_state
         )
-        return _descend(fun, x0, args, dataclasses.replace(options, run=run))
-    options = options.packed(x0)
+        options = dataclasses.replace(options, run=run)
+    else:
+        options = options.packed(x0)
     return options.run.unpacked(_descend(fun, options.run.packing.pack(x0), args, options))
 
 

@@ -14,6 +14,7 @@ from jaxbb import _tree as tree
 from jaxbb._compat import format1, stop_tests
 from jaxbb._compat.migrate import migrate
 from jaxbb._methods.solve import SolveState, make_solution
+from jaxbb._packing import Packing
 from jaxbb._runtime import debugging, lazy, sharding
 from jaxbb._runtime.batch import any_in_batch
 from jaxbb._runtime.caching import call_compiled
@@ -123,9 +124,9 @@ def _start(
     fun: Callable, x0: Tree, args: tuple, options: MinimizeOptions, bar: ProgressBar | None
 ) -> MinimizerState:
     x0 = options.place(fun, inputs.strengthen(x0), args)
-    loop = _loop(fun, x0, args, options, options.run.budget())
+    loop, packing = _loop(fun, x0, args, options, options.run.budget())
     state = _blank(loop.init(), options.checksum(fun, x0, args), options.run.history_length)
-    return _advance(loop, state, jnp.array(False), bar)
+    return packing.unpack_within(_advance(loop, state, jnp.array(False), bar))
 
 
 def _step(
@@ -146,10 +147,11 @@ def _step(
     origin = tree.where(
         changed, Origin(checksum, counted.num_steps, counted.num_evals), state.origin
     )
-    loop = _loop(fun, x, args, options, remaining(options.run.budget(), origin.num_evals))
+    loop, packing = _loop(fun, x, args, options, remaining(options.run.budget(), origin.num_evals))
     fresh = _blank(loop.init(), checksum, options.run.history_length)
-    state = state._replace(solve=stop_tests.renewed(state.solve, fresh.solve))
-    if not same_layout(state.solve, fresh.solve):
+    as_stored = packing.unpack_within(fresh.solve)
+    solve = stop_tests.renewed(state.solve, as_stored)
+    if not same_layout(solve, as_stored):
         raise ValueError(
             "This state was made with other options, or fun now returns other types or shapes. Go "
             "on from its point with init(result(state).x, *args)."
@@ -157,12 +159,18 @@ def _step(
     if not same_layout(state.history, fresh.history):
         state = state._replace(history=fresh.history)
     # A state from a checkpoint, or from outside shard_map, may not be laid out as a step needs it.
-    state = sharding.spread_like(state._replace(origin=origin), fresh)
+    state = state._replace(solve=packing.pack_within(solve, fresh.solve), origin=origin)
+    state = sharding.spread_like(state, fresh)
     solve = lazy.update(changed, lambda _, new: new, state.solve, fresh.solve)
-    return _advance(loop, state._replace(solve=solve), changed, bar)
+    return packing.unpack_within(_advance(loop, state._replace(solve=solve), changed, bar))
 
 
-def _loop(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions, budget: Array) -> Any:
+def _loop(
+    fun: Callable, x: Tree, args: tuple, options: MinimizeOptions, budget: Array
+) -> tuple[Any, Packing]:
+    """The loop, and the packing of the states that it takes."""
+    options = options.packed_for_storing(x)
+    x = options.run.packing.pack(x)
     evaluate = options.objective(fun, x, args)
     method = (
         options.constrained(x, evaluate, args)
@@ -170,7 +178,7 @@ def _loop(fun: Callable, x: Tree, args: tuple, options: MinimizeOptions, budget:
         else options.descent(x, evaluate)
     )
     loop = dataclasses.replace(options.run.around(method), max_evals=budget).loop(evaluate)
-    return loop if debugging.is_interpreted() else compile_loop(loop)
+    return loop if debugging.is_interpreted() else compile_loop(loop), options.run.packing
 
 
 def _blank(solve: SolveState, checksum: Array, history_length: int) -> MinimizerState:

@@ -21,7 +21,9 @@ from jaxbb._settings import is_numeric, is_users, settings, static
 from jaxbb._solvers.constraints import Constraint, constrain, resolve_constraints
 from jaxbb._solvers.objective import trace_objective
 from jaxbb._solvers.options import RunOptions, make_run_options
+from jaxbb._tolerances import FEW
 from jaxbb._tree import Tree
+from jaxbb.directions import bfgs
 from jaxbb.directions._table import resolve_direction
 from jaxbb.prox._packed import packed
 from jaxbb.prox._resolve import resolve_prox
@@ -75,6 +77,12 @@ class MinimizeOptions:
             precondition=packed_precondition(self.precondition, packing, x),
             run=self.run.packed(packing),
         )
+
+    def packed_for_storing(self, x: Tree) -> "MinimizeOptions":
+        """The same where the state is stored, in the user's tree. A dense matrix has its order."""
+        dense = isinstance(self.direction, bfgs) or tree.count(x) <= FEW
+        reorders = len(packing_of(x).groups) > 1 or tree.is_complex(x)
+        return self if dense and reorders else self.packed(x)
 
     def objective(self, fun: Callable, x: Tree, args: tuple) -> Traced:
         return trace_objective(fun, x, args, self.has_aux, self.value_and_grad, self.run.packing)

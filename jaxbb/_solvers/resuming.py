@@ -92,15 +92,18 @@ class ResumableRun(RunOptions):
             ),
         )
         solution, (read, last) = self.drive(loop, evaluate)
+        last = self.packing.unpack_within(last)
         state = None if last is None else MinimizerState(last, solution.history, origin)
         return dataclasses.replace(solution, state=state), read
 
     def _first(self, fresh: SolveState) -> SolveState:
         if self.earlier is None or self.earlier.origin is None:
             return fresh
-        old = stop_tests.renewed(_unpaused(self.earlier.solve), fresh)
-        if not same_layout(old, fresh):  # it was made with other options
+        as_stored = self.packing.unpack_within(fresh)
+        old = stop_tests.renewed(_unpaused(self.earlier.solve), as_stored)
+        if not same_layout(old, as_stored):  # it was made with other options
             return fresh
+        old = self.packing.pack_within(old, fresh)
         goes_on = ~old.done & ~fresh.done & (self.earlier.origin.checksum == self.checksum)
         return tree.where(goes_on, sharding.spread_like(old, fresh), fresh)
 

@@ -10,6 +10,7 @@ from jaxbb import _tree as tree
 from jaxbb._runtime import lazy
 from jaxbb._transforms.arrival import unblocked
 from jaxbb._transforms.in_place import is_on_one_cpu
+from jaxbb._transforms.leafwise import per_leaf
 from jaxbb._tree import Tree
 
 # Each row is summed in sequence, so its length bounds the rounding error.
@@ -38,12 +39,12 @@ def measure(
     x: Tree, old_x: Tree, gradient: Tree, old_gradient: Tree, steps: Array
 ) -> InnerProducts:
     """``steps`` has the step length of each leaf."""
-    leaves = zip(*map(jax.tree.leaves, (x, old_x, gradient, old_gradient)), strict=True)
-    sums = [_leaf_sums(vectors, steps[number]) for number, vectors in enumerate(leaves)]
+    trees = per_leaf(steps, x), x, old_x, gradient, old_gradient
+    sums = jax.tree.leaves(jax.tree.map(_leaf_sums, *trees))
     return InnerProducts(*jnp.stack([each.astype(steps.dtype) for each in sums], axis=1))
 
 
-def _leaf_sums(vectors: tuple[Array, ...], step: Array) -> Array:
+def _leaf_sums(step: Array, *vectors: Array) -> Array:
     def sums(parts: tuple[Array, ...]) -> Array:
         return jnp.stack([jnp.sum(term) for term in _terms(step, *parts)])
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbb._runtime.internals.splits import entries
 from jaxbb._tree import Tree
 
 # One pair tells little of a leaf, so it moves the logarithm of a scale by a share of a bounded gap.
@@ -15,8 +16,7 @@ _RATE, _LARGEST_LOG_GAP = 0.1, 2.0
 
 
 def per_leaf(numbers: Array, like: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(structure, [numbers[index] for index in range(len(leaves))])
+    return jax.tree.unflatten(jax.tree.structure(like), entries(numbers))
 
 
 def adapt(scales: Array, ss: Array, zz: Array, ww: Array) -> Array:

@@ -11,6 +11,7 @@ import jaxbb
 from jaxbb._runtime.internals import kernels, trace
 from jaxbb._runtime.internals.jaxprs import equations
 from jaxbb._runtime.internals.kernels import as_one_kernel, fits_one_kernel, with_scalar_kernels
+from jaxbb._runtime.internals.splits import entries
 
 pytestmark = pytest.mark.skipif(not kernels._takes_hint(), reason="this backend gets no hint")
 
@@ -47,7 +48,11 @@ def every_operation(x):
         [~above | (x >= 0.7) & (x <= 0.8), (x < 0.2) != (x == 1), (bits ^ 5) >> 1],
         [lax.bitcast_convert_type(x.astype("float32"), "int32") >> 23 << 1],
         [jnp.stack([first, second]).T @ x[:2], x @ x, jnp.unstack(x.reshape(2, -1))],
-        [jnp.concatenate([second, first]), lax.dynamic_update_slice(x, first, (index,))],
+        [
+            jnp.concatenate([second, first]),
+            entries(x[:9]),
+            lax.dynamic_update_slice(x, first, (index,)),
+        ],
         lax.cond(above[0], jnp.sin, jnp.cos, x),
         lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x),
         jax.grad(lambda v: jnp.sum(v * v))(x),

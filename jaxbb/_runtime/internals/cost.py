@@ -13,7 +13,7 @@ import jax
 # fmt: off
 _FREE = frozenset({
     "broadcast_in_dim", "convert_element_type", "copy", "iota", "pvary", "reshape", "reshard",
-    "sharding_constraint", "slice", "split", "squeeze", "stop_gradient", "transpose",
+    "sharding_constraint", "slice", "split", "jaxbb_split", "squeeze", "stop_gradient", "transpose",
 })
 _ROOTS = frozenset({"div", "rsqrt", "sqrt"})
 _SPECIAL = frozenset({

@@ -32,6 +32,7 @@ _IN_A_SOLVE = _PLAIN | {
     "logistic", "pow", "reduce_and", "reduce_or", "reduce_prod", "reshape", "rev", "rsqrt",
     "shift_right_logical", "sin", "sinh", "split", "square", "stack", "tan", "tanh", "transpose",
     "unstack", "while", "xor", "bitcast_convert_type", "shift_left", "shift_right_arithmetic",
+    "jaxbb_split",
 }
 # fmt: on
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
