@@ -58,7 +58,7 @@ def combination(weights: Array, stack: Tree) -> Tree:
 
     def of_leaf(rows: Array) -> Array:
         factors = weights.astype(rows.dtype)
-        if not sharding.sharded_axes(rows) and (len(rows) > _FEW or not lazy.is_long(rows[0])):
+        if not sharding.sharded_axes(rows) and (len(rows) > _FEW or lazy.is_short(rows[0])):
             return jnp.tensordot(factors, rows, 1, precision=_EXACT)
         # Written out, it becomes part of the pass that uses it.
         return sum((factors[i] * rows[i] for i in range(1, len(rows))), factors[0] * rows[0])

@@ -146,7 +146,7 @@ class Stepper:
         starting = starting if jump is None else starting | jump[0]
         travel = state.travel + assessment.length
         stale = starting | (accept & (4 * travel > state.size))
-        size = jnp.sqrt(lazy.when(stale, lambda: tree.dot(x, x), state.size**2, x))
+        size = jnp.sqrt(lazy.when_long(stale, lambda: tree.dot(x, x), state.size**2, x))
         # Chosen before anything reads it, so that its vectors are written only once.
         memory = self._learn(state.memory, assessment.pair, accept & ~starting)
         pair = pair_for_rule(self.direction, memory, assessment.pair)
@@ -267,7 +267,7 @@ class Stepper:
 
         # Without a term the caller has this number already, as the optimality.
         free = self.geometry.prox is None and self.geometry.precondition is None
-        speed = fastest() if free else lazy.when(state.count == 0, fastest, size, x)
+        speed = fastest() if free else lazy.when_long(state.count == 0, fastest, size, x)
         distance = jnp.maximum(1, size / (100 * max(tree.count(x), 1) ** 0.5))
         return distance / jnp.where(speed > 0, speed, 1)
 
@@ -295,5 +295,5 @@ class Stepper:
         later = tree.axpy(-1 / state.step, assessment.pair.s, tree.widen(geometry.direction(y)))
         short = functools.partial(geometry.residual, x, gradient, step * tree.epsilon(x) ** 0.5)
         starting = state.count == 0
-        first = lazy.when(starting, short, later, x, long=0) if geometry.prox._costly else short()
+        first = lazy.when(starting, short, later, x) if geometry.prox._costly else short()
         return tree.norm(tree.where(starting, geometry.direction(first), later))

@@ -1,7 +1,6 @@
-"""Skipping passes over memory that an iteration seldom needs.
+"""Skipping work that an iteration seldom needs.
 
-For short vectors a branch costs more than the pass, so these do the work and select. So they do
-on an accelerator, where `without_branches` rewrites them.
+On an accelerator `without_branches` rewrites these to do the work and select.
 """
 
 import functools
@@ -20,7 +19,12 @@ from jaxbb._tree import Tree
 
 T = TypeVar("T")
 
-_LONG = 4096  # entries, from which a pass costs more than a branch
+_SHORT = 64  # entries, up to which a pass costs no more than a branch or a call
+_LONG = 4096  # and from which it costs more than all of an iteration's work on scalars
+
+
+def is_short(x: Tree) -> bool:
+    return tree.count(x) <= _SHORT
 
 
 def is_long(x: Tree) -> bool:
@@ -35,12 +39,17 @@ def once(flag: Array) -> Array:
     return lax.sqrt(flag.astype("float32")) > 0
 
 
-def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree, long: int = _LONG) -> T:
+def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
     """``compute()`` if it is ``needed``. It reads vectors like ``x``, and its result is small."""
-    if tree.count(x) >= long:
-        vary = functools.partial(sharding.vary, axes=sharding.varying_axes((needed, x)))
-        with jax.named_scope(OPTIONAL):
-            return lax.cond(needed, lambda: vary(compute()), lambda: vary(otherwise))
+    vary = functools.partial(sharding.vary, axes=sharding.varying_axes((needed, x)))
+    with jax.named_scope(OPTIONAL):
+        return lax.cond(needed, lambda: vary(compute()), lambda: vary(otherwise))
+
+
+def when_long(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
+    """`when`, for an optax update: outside `jax.jit`, each call compiles a branch anew."""
+    if is_long(x):
+        return when(needed, compute, otherwise, x)
     return tree.where(needed, compute(), otherwise)
 
 
@@ -53,7 +62,7 @@ def overwrite(needed: Array, source: Callable[[Array], T], target: T, x: Tree) -
     argument, or XLA lifts it out of the loop.
     """
     selected = tree.where(needed, source(needed), target)
-    if not is_long(x):
+    if is_short(x):
         return selected, jnp.array(True)
 
     def arrays(values: T) -> T:

@@ -96,4 +96,4 @@ def nudge_share(
         least = jnp.where(most > 0, 1 / (_ROUNDINGS * most), 0)
         return jnp.where((most > 1) | old.retried, jnp.maximum(least, _NUDGE), 0)
 
-    return jnp.where(overdue, lazy.when(overdue, share, old.step, x), 0)
+    return jnp.where(overdue, lazy.when_long(overdue, share, old.step, x), 0)

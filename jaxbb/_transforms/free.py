@@ -63,7 +63,7 @@ class FusedStepper(Stepper):
         self, state: StepperState, x: Tree, gradient: Tree, assessment: Assessment, size: Array
     ) -> Array:
         guess = functools.partial(super()._guess, state, x, gradient, assessment, size)
-        return lazy.when(state.count == 0, guess, size, x)
+        return lazy.when_long(state.count == 0, guess, size, x)
 
     def _speed(
         self, state: StepperState, x: Tree, gradient: Tree, assessment: Assessment, step: Array
@@ -76,4 +76,6 @@ class FusedStepper(Stepper):
             square = square + a * (a * m.zz - 2 * m.zw) + c * (c * m.ss + 2 * cross)
         # At the start there is no step length to scale the products, and later they may underflow.
         speed = jnp.sqrt(square) / state.step
-        return lazy.when(~((speed > 0) & (speed < jnp.inf)), lambda: tree.norm(gradient), speed, x)
+        return lazy.when_long(
+            ~((speed > 0) & (speed < jnp.inf)), lambda: tree.norm(gradient), speed, x
+        )

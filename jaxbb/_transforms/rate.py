@@ -104,7 +104,7 @@ def next_averages(
         return Averages(recent, origin, length, *_limits(old, k, x, stride()), old.due)
 
     over = usable & (old.horizon <= 1)
-    return lazy.when(over, next_round, old._replace(horizon=old.horizon - 1), x)
+    return lazy.when_long(over, next_round, old._replace(horizon=old.horizon - 1), x)
 
 
 def usual_entry(direction: Tree) -> Array:

@@ -137,7 +137,7 @@ def _held_at_rest(
 ) -> Array:
     """The new step length. It grows while steps move nothing, which at a solution is for ever."""
     idle = (assessment.length == 0) & (old.count > 0) & (new.step > old.step)
-    length = old.step * lazy.when(idle, lambda: tree.norm(gradient), old.step, gradient)
+    length = old.step * lazy.when_long(idle, lambda: tree.norm(gradient), old.step, gradient)
     lost_in_rounding = (length > 0) & (length < jnp.maximum(old.size, 1))
     return jnp.where(idle & ~lost_in_rounding, old.step, new.step)
 

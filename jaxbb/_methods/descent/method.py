@@ -107,7 +107,7 @@ class Descent(Method):
         def jump(now: Array) -> Tree:
             return stepper.geometry.land(target(now), jnp.zeros_like(search.step))
 
-        if lazy.is_long(search.x):
+        if not lazy.is_short(search.x):
             return times(
                 state.units, lazy.overwrite(jumps, jump, stepper.trial(search), search.x)[0]
             )

@@ -155,9 +155,16 @@ def _estimate(
     def size_of(vector: Tree) -> Array:
         return relative_size(vector, scales_of(x, _floors(stepper, search, x)))
 
+    idle, patience = jnp.where(progress.blocked, 0, progress.idle), progress.patience(count)
+    if is_dense(stepper, x):
+        # It sets records more steadily than BB steps do.
+        patience = progress._replace(num_evals=progress.num_evals // 4).patience(count) * 2 // 3
+    held_up, stalled = 4 * idle >= patience, 4 * idle >= 3 * patience
+    wanted = jnp.where(held_up, target.loose, target.tight)
     if hasattr(stepper.direction, "metric"):
         counts, needed = measured | search.retried & ~stride.jumped, 1 if count <= FEW else 2
-        near = assessment.length <= target.loose * search.size * count**0.5
+        # No floor is above 1, so no longer step can pass.
+        near = assessment.length <= wanted * (2 * search.size + count**0.5)
         error = lazy.when(near, lambda: size_of(assessment.pair.s), longest + jnp.inf, x)
         error *= 1 + search.count.astype(error.dtype) / _FOLDINGS
         error = jnp.where(counts & assessment.finite, error, jnp.inf)
@@ -168,13 +175,7 @@ def _estimate(
         error = size_of(tree.scale(longest, geometry.direction(residual)))
         error = jnp.where((longest > 0) & ~stride.jumped, error, jnp.inf)
 
-    idle, patience = jnp.where(progress.blocked, 0, progress.idle), progress.patience(count)
-    if is_dense(stepper, x):
-        # It sets records more steadily than BB steps do.
-        patience = progress._replace(num_evals=progress.num_evals // 4).patience(count) * 2 // 3
-    held_up, stalled = 4 * idle >= patience, 4 * idle >= 3 * patience
-    passes = error <= jnp.where(held_up, target.loose, target.tight)
-    streak = jnp.where(passes, old.streak + (counts | held_up).astype("int32"), 0)
+    streak = jnp.where(error <= wanted, old.streak + (counts | held_up).astype("int32"), 0)
     accurate = streak >= needed
     return old._replace(longest=longest, streak=streak), accurate, stalled | held_up & accurate
 

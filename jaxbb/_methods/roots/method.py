@@ -96,7 +96,7 @@ class RootMethod(Method):
         if (tol := self.tol) is not None:
             # With room for rounding, since the largest entry alone decides.
             near = move.norm <= 1.01 * tree.count(x) ** 0.5 * tol
-            passes = near & lazy.when(near, lambda: tree.max_abs(residual) <= tol, near, x, 64)
+            passes = near & lazy.when(near, lambda: tree.max_abs(residual) <= tol, near, x)
         counts = (own | restarts) & ~trips.is_away
         best = best.keep(trial, first | passes | counts & (move.norm < best.saved.value))
         test, failure = old.test, move.failure
@@ -114,7 +114,7 @@ class RootMethod(Method):
             failure = jnp.where(has_status(tested, Status.RUNNING), failure, tested)
 
         levels_off = functools.partial(self._levels_off, best.saved, residual)
-        plateau = lazy.when(looking, levels_off, jnp.array(False), x, 64)
+        plateau = lazy.when(looking, levels_off, jnp.array(False), x)
         status = first_status(
             (first & ~finite, Status.NONFINITE),
             (passes, Status.CONVERGED),

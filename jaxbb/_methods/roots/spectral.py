@@ -1,7 +1,6 @@
 """The search of `find_root` without a Jacobian: DF-SANE, with restarts and units."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +19,6 @@ from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
 # An iteration here is so cheap that a branch pays from a short length on.
-_when = functools.partial(lazy.when, long=64)
 
 # A search that has not ended after this many evaluations looks at its units, which costs twelve.
 _SURVEY = 32
@@ -133,7 +131,7 @@ class Spectral:
         search = search._replace(phase=jnp.where(plan.restarts, dfsane.START, search.phase))
         norms, unknown = (first_norm, least_norm), (first_norm + jnp.nan, least_norm + jnp.inf)
         first_norm, least_norm = tree.where(plan.units.used != old.plan.units.used, unknown, norms)
-        raw = _when(old.plan.units.used, lambda: tree.norm(residual) + 0 * norm, norm, x)
+        raw = lazy.when(old.plan.units.used, lambda: tree.norm(residual) + 0 * norm, norm, x)
         fails = gives_up & held_up & last
         return SpectralState(search, plan, size, first_norm, least_norm, longest, streak), Move(
             norm=raw,
@@ -194,5 +192,5 @@ def _measure(state: SpectralState, x: Tree, residual: Tree, starting: Array) -> 
         return tree.norm(residual), tree.norm(x), secant.clamp_step(guess)
 
     underflows = jnp.minimum(*squares) < jnp.finfo(unit.dtype).tiny / tree.epsilon(unit) ** 2
-    norm, size, guess = _when(starting | underflows | jnp.isinf(squares[1]), careful, quick, x)
+    norm, size, guess = lazy.when(starting | underflows | jnp.isinf(squares[1]), careful, quick, x)
     return jnp.where(jnp.isfinite(norm) & jnp.isfinite(size), norm, jnp.nan), size, guess

@@ -1,11 +1,15 @@
-"""An iteration without the branches of `lazy`, for a GPU or a TPU.
+"""The branches of `lazy`: rewriting their bodies, and an iteration without them.
 
-There the host waits for the predicate of every conditional and every loop, which takes longer than
-the passes that a branch would skip.
+On a GPU or a TPU the host waits for the predicate of every conditional and every loop, which takes
+longer than the passes that a branch would skip.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import jax
+from jax import lax
 
 from jaxbb import _tree as tree
 from jaxbb._runtime.internals.cost import estimate_cost
@@ -28,6 +32,22 @@ def without_branches(step: Traced) -> Traced:
 def is_optional(equation: Any) -> bool:
     named = str(equation.source_info.name_stack).endswith(OPTIONAL)
     return named and equation.primitive.name in ("cond", "while") and not equation.effects
+
+
+@jax.named_scope(OPTIONAL)
+def with_bodies(equation: Any, operands: list[Any], evaluate: Callable) -> list[Any]:
+    """The results of an optional equation, whose bodies go through ``evaluate(jaxpr, inputs)``."""
+
+    def call(closed: Any, *inputs: Any) -> list[Any]:
+        return evaluate(closed.jaxpr, [*closed.consts, *inputs])
+
+    params = equation.params
+    if equation.primitive.name == "cond":
+        branches = [functools.partial(call, branch) for branch in params["branches"]]
+        return lax.switch(operands[0], branches, *operands[1:])
+    operands, count = operands[params["cond_nconsts"] :], params["body_nconsts"]
+    body = functools.partial(call, params["body_jaxpr"], *operands[:count])
+    return lax.while_loop(lambda carry: carry[0], lambda carry: body(*carry), operands[count:])
 
 
 def _unbranched(jaxpr: Any, inputs: Sequence[Any], affordable: float) -> list[Any]:

@@ -5,6 +5,7 @@ on a small problem that is most of the time. It has a hint, which it uses for it
 to compile a call as one kernel. Other backends do not get the hint.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +16,9 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbb._runtime.internals.branches import is_optional, with_bodies
 from jaxbb._runtime.internals.jaxprs import Traced, equations
+from jaxbb._runtime.internals.rewriting import Values
 
 # Only operations that the one-kernel emitter is known to handle. tests/core/test_kernels.py runs
 # them all.
@@ -83,26 +86,32 @@ def with_scalar_kernels(function: Traced, lanes: int = 1) -> Any:
     """``function``, with each run of work on scalars and short vectors, per lane, as one call."""
     if not _takes_hint() or function.jaxpr.effects:
         return function
-    jaxpr = function.jaxpr
-    groups = _schedule(jaxpr.eqns, _SHORT * lanes)
 
     def evaluate(*args: Any) -> Any:
         inputs = [*function.consts, *jax.tree.leaves(args)]
-        values: dict[Any, Any] = dict(zip(jaxpr.invars, inputs, strict=True))
-        for index, (small, group) in enumerate(groups):
-            later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
-            part = _extract(jaxpr, group, [*later, *jaxpr.outvars])
-            run, operands = (
-                core.jaxpr_as_fun(core.ClosedJaxpr(part, [])),
-                [values[v] for v in part.invars],
-            )
-            results = as_one_kernel(run, *operands) if small else run(*operands)
-            values.update(zip(part.outvars, results, strict=True))
-        return function.out_tree.unflatten(
-            jnp.asarray(v.val if isinstance(v, core.Literal) else values[v]) for v in jaxpr.outvars
-        )
+        outputs = _in_kernels(function.jaxpr, inputs, _SHORT * lanes)
+        return function.out_tree.unflatten(map(jnp.asarray, outputs))
 
     return evaluate
+
+
+def _in_kernels(jaxpr: Any, inputs: Sequence[Any], short: int) -> list[Any]:
+    values = Values(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    groups = _schedule(jaxpr.eqns, short)
+    for index, (small, group) in enumerate(groups):
+        if small:
+            later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
+            part = _extract(jaxpr, group, [*later, *jaxpr.outvars])
+            run = core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
+            values.write(part, as_one_kernel(run, *values.read(part.invars)))
+            continue
+        for equation in group:
+            if is_optional(equation):
+                inner = functools.partial(_in_kernels, short=short)
+                values.write(equation, with_bodies(equation, values.read(equation.invars), inner))
+            else:
+                values.run(equation)
+    return values.read(jaxpr.outvars)
 
 
 def _schedule(equations: Sequence[Any], short: int) -> list[tuple[bool, list[Any]]]:

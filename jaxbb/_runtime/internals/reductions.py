@@ -15,7 +15,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbb._runtime.internals.branches import is_optional
+from jaxbb._runtime.internals.branches import is_optional, with_bodies
 from jaxbb._runtime.internals.jaxprs import Traced
 from jaxbb._runtime.internals.rewriting import Values, rewritten
 
@@ -30,7 +30,8 @@ _OPERATIONS = {
 # A CPU vectorizes a lone sum of a long vector, but no merged one, which pays only for several. A
 # shorter sum takes three kernels, or part of one if it is short.
 _SEVERAL, _LONG, _SHORT = 4, 4096, 32
-_SHORT_STACK = 8  # rows; a taller stack is left to the product of a matrix and a vector
+# A taller stack, or one of rows this short, is left to the product of a matrix and a vector.
+_SHORT_STACK, _SHORT_ROW = 8, 64
 # It runs in rows, which its threads share, and whose length bounds the rounding error.
 _ROW_LENGTHS = (*range(1024, 31, -1), *range(1025, 4096))
 
@@ -65,25 +66,12 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any], on_cpu: bool, seldom: bool) -> 
             continue
         for equation in group:
             if _is_branch_with_merges(equation, on_cpu):
-                values.write(equation, _branch(equation, values.read(equation.invars), on_cpu))
+                # What seldom runs is merged to save memory, which is set aside for it all the time.
+                inner = functools.partial(_evaluate, on_cpu=on_cpu, seldom=True)
+                values.write(equation, with_bodies(equation, values.read(equation.invars), inner))
             else:
                 values.run(equation)
     return values.read(jaxpr.outvars)
-
-
-def _branch(equation: Any, operands: list[Any], on_cpu: bool) -> list[Any]:
-    """What seldom runs is merged to save memory, which is set aside for it all the time."""
-
-    def call(closed: Any, *inputs: Any) -> list[Any]:
-        return _evaluate(closed.jaxpr, [*closed.consts, *inputs], on_cpu, seldom=True)
-
-    params = equation.params
-    if equation.primitive.name == "cond":
-        branches = [functools.partial(call, branch) for branch in params["branches"]]
-        return lax.switch(operands[0], branches, *operands[1:])
-    operands, count = operands[params["cond_nconsts"] :], params["body_nconsts"]
-    body = functools.partial(call, params["body_jaxpr"], *operands[:count])
-    return lax.while_loop(lambda carry: carry[0], lambda carry: body(*carry), operands[count:])
 
 
 def _rounds(jaxpr: Any, on_cpu: bool, seldom: bool) -> list[tuple[bool, list[Any]]]:
@@ -109,7 +97,7 @@ def _rounds(jaxpr: Any, on_cpu: bool, seldom: bool) -> list[tuple[bool, list[Any
 
 
 def _rows(equation: Any) -> int:
-    """The number of rows, if the equation is the product of a few rows with a long vector; or 0."""
+    """The number of rows, if the equation is the product of a few rows with a vector; or 0."""
     if equation.primitive.name != "dot_general" or not _is_mergeable(equation):
         return 0
     stack, vector = (v.aval for v in equation.invars)
@@ -118,7 +106,8 @@ def _rows(equation: Any) -> int:
     axes = tuple(range(vector.ndim))
     fits = equation.params["dimension_numbers"] == ((tuple(a + 1 for a in axes), axes), ((), ()))
     fits &= stack.shape[1:] == vector.shape and stack.dtype == vector.dtype
-    return stack.shape[0] if fits and stack.shape[0] <= _SHORT_STACK and vector.size >= _LONG else 0
+    wide = vector.size > _SHORT_ROW
+    return stack.shape[0] if fits and wide and stack.shape[0] <= _SHORT_STACK else 0
 
 
 def _is_mergeable(equation: Any) -> bool:
