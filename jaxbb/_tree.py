@@ -165,7 +165,7 @@ def positions(array: Array) -> Array:
     index, placed = jnp.zeros_like(array, "uint32"), explicit_sharding(array)
     for axis, extent in enumerate(index.shape):
         along = lax.broadcasted_iota("uint32", index.shape, axis, out_sharding=placed)
-        index = index * jnp.asarray(extent, "uint32") + along if axis else along
+        index = index * jnp.asarray(extent, "uint32") + along
     return index
 
 

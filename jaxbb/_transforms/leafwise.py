@@ -16,7 +16,9 @@ _RATE, _LARGEST_LOG_GAP = 0.1, 2.0
 
 
 def per_leaf(numbers: Array, like: Tree) -> Tree:
-    return jax.tree.unflatten(jax.tree.structure(like), entries(numbers))
+    """``numbers`` has an entry even if there is no leaf."""
+    structure = jax.tree.structure(like)
+    return jax.tree.unflatten(structure, entries(numbers)[: structure.num_leaves])
 
 
 def adapt(scales: Array, ss: Array, zz: Array, ww: Array) -> Array:
