@@ -47,18 +47,18 @@ def bowl(x):
 
 
 PROGRAMS = {
-    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2030),
+    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 1970),
     "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 1950),
-    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1480),
-    "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 490),
+    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1460),
+    "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 460),
     "a constraint": (
         lambda x: jaxbb.minimize(bowl, x, constraints=jaxbb.Constraint(bowl, 1)),
         6,
-        3870,
+        3800,
     ),
     "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2250),
     "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2500),
-    "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2910),
+    "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2870),
     "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 2500),
     "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 720),
     "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 620),

@@ -22,7 +22,7 @@ class Progress(NamedTuple):
 
     def patience(self, unknowns: int) -> Array:
         """How many idle steps make a stall. BB's records come ever further apart as it goes on."""
-        return min(10 + 10 * unknowns, 100) + self.num_evals // 2
+        return min(10 + 10 * unknowns, 100) + (self.num_evals >> 1)  # `//` is 12 operations
 
 
 def init_progress(like: Point, began: Array | int = 0) -> Progress:

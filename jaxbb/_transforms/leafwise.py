@@ -17,8 +17,8 @@ _RATE, _LARGEST_LOG_GAP = 0.1, 2.0
 
 def per_leaf(numbers: Array, like: Tree) -> Tree:
     """``numbers`` has an entry even if there is no leaf."""
-    structure = jax.tree.structure(like)
-    return jax.tree.unflatten(structure, entries(numbers)[: structure.num_leaves])
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, entries(numbers)[: len(leaves)])
 
 
 def adapt(scales: Array, ss: Array, zz: Array, ww: Array) -> Array:
