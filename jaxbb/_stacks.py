@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxbb import _tree as tree
 from jaxbb._runtime import lazy, sharding
+from jaxbb._tolerances import full_precision
 from jaxbb._tree import Tree
 
-_EXACT = lax.Precision.HIGHEST
 # Entries in a row, and rows, up to which a product or an update is cheaper written out.
 _SHORT, _FEW = 64, 8
 
@@ -25,12 +25,19 @@ def row(stack: Tree, index: Array | int) -> Tree:
 
 
 def with_row(stack: Tree, index: Array, vector: Tree) -> Tree:
+    def write(rows: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)
+
     def put(rows: Array, new: Array) -> Array:
         if new.size < _SHORT:
             # Under vmap an update at an index is a scatter, which costs more than this.
             here = (jnp.arange(len(rows), dtype=index.dtype) == index).reshape(-1, *[1] * new.ndim)
             return tree.where(here, lax.broadcast(new, (len(rows),)), rows)
-        return lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)
+        if new.ndim > 1 and len(rows) >= _FEW and jax.default_backend() == "cpu":
+            # A product flattens the rows, for which XLA would repeat the update on a copy of them
+            # all. It moves nothing out of a loop.
+            return lazy.update(index >= 0, write, rows, new)
+        return write(rows, new)
 
     return jax.tree.map(put, stack, tree.cast_like(vector, stack))
 
@@ -47,7 +54,9 @@ def products(stack: Tree, vector: Tree) -> Array:
             # A contraction refuses sharded axes.
             sums = jnp.sum(rows * jnp.conj(leaf)[None], axis=tuple(range(1, rows.ndim)))
         else:
-            sums = jnp.tensordot(rows, jnp.conj(leaf), leaf.ndim, precision=_EXACT)
+            sums = jnp.tensordot(
+                rows, jnp.conj(leaf), leaf.ndim, precision=full_precision(rows.dtype)
+            )
         return jnp.real(sums).astype(tree.scalar_dtype(vector))
 
     return jax.tree.reduce(jnp.add, jax.tree.map(of_leaf, stack, tree.widen(vector)))
@@ -59,7 +68,7 @@ def combination(weights: Array, stack: Tree) -> Tree:
     def of_leaf(rows: Array) -> Array:
         factors = weights.astype(rows.dtype)
         if not sharding.sharded_axes(rows) and (len(rows) > _FEW or lazy.is_short(rows[0])):
-            return jnp.tensordot(factors, rows, 1, precision=_EXACT)
+            return jnp.tensordot(factors, rows, 1, precision=full_precision(rows.dtype))
         # Written out, it becomes part of the pass that uses it.
         return sum((factors[i] * rows[i] for i in range(1, len(rows))), factors[0] * rows[0])
 

@@ -1,4 +1,7 @@
-"""How accurate an answer must be when the user gives no tolerance."""
+"""How accurate an answer must be when the user gives no tolerance, and a product always."""
+
+import jax
+import numpy as np
 
 from jaxbb import _tree as tree
 from jaxbb._tree import Tree
@@ -24,3 +27,10 @@ def tight_tolerance(x: Tree) -> float:
 
 def loose_tolerance(x: Tree) -> float:
     return loose_for(tree.epsilon(x))
+
+
+def full_precision(dtype: np.dtype) -> str:
+    """The ``precision`` of a product whose factors no accelerator may round."""
+    # Under "highest", JAX 0.12 adds the terms on a CPU one by one, which takes ten times as long.
+    presets = {"float32": "F32_F32_F32", "float64": "F64_F64_F64"}
+    return presets.get(dtype.name, "highest") if jax.default_backend() == "cpu" else "highest"

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxbb import _tree as tree
 from jaxbb._runtime import sharding
+from jaxbb._tolerances import full_precision
 
 T = TypeVar("T")
 
@@ -19,11 +20,11 @@ def dot(a: Array, v: Array) -> Array:
         return jnp.sum(a * jnp.broadcast_to(v, a.shape), axis=-1)
     if a.ndim == 1:
         return dot(jnp.stack([a, a]), v)[0]
-    return jnp.matmul(a, v, precision="highest")
+    return product(a, v)
 
 
 def product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(a, b, precision=full_precision(jnp.result_type(a, b)))
 
 
 def total(a: Array) -> Array:

@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jaxbb._limits import check_memory
 from jaxbb._runtime.internals import Traced, trace, uses
 from jaxbb._runtime.internals.jaxprs import jaxpr_or_refusal
+from jaxbb._tolerances import full_precision
 
 Flat = Callable[[list[Array]], list[Array]]
 Some = dict[int, Array]  # leaves by their position
@@ -149,7 +150,8 @@ def _by_jacobian(
     matrix, outputs = with_forward_mode(trace(jacobian, leaves))(leaves)
     value, unravel = _as_real_vector(_floats(outputs))
     change = _as_real_vector(moving)[0].astype(matrix.dtype)
-    return outputs, unravel(jnp.dot(matrix, change, precision="highest").astype(value.dtype))
+    product = jnp.dot(matrix, change, precision=full_precision(jnp.result_type(matrix, change)))
+    return outputs, unravel(product.astype(value.dtype))
 
 
 def _on_basis(linear: Callable[[Array], Array], like: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbb._conversions import as_numbers, overflows
 from jaxbb._settings import is_numeric, is_traced
+from jaxbb._tolerances import full_precision
 
 
 def prepare_matrix(a: Any, hermitian: bool) -> Any:
@@ -63,8 +64,8 @@ def multiply(a: Any, x: Array) -> Array:
         return _with_dtype(a, x.dtype) @ x
     sharding = jax.typeof(x).sharding
     placed = sharding if sharding.mesh.explicit_axes else None
-    # Accelerators would otherwise round the factors, and the residual would not be the true one.
-    return jnp.dot(a.astype(x.dtype), x, precision=lax.Precision.HIGHEST, out_sharding=placed)
+    # With rounded factors the residual would not be the true one.
+    return jnp.dot(a.astype(x.dtype), x, precision=full_precision(x.dtype), out_sharding=placed)
 
 
 def _without_long_integers(a: Any) -> Any:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxbb import _tree as tree
 from jaxbb._settings import settings
 from jaxbb._stored import stored
+from jaxbb._tolerances import full_precision
 from jaxbb._tree import Tree
 from jaxbb.directions._conjugacy import conjugated, fit_one_quadratic
 from jaxbb.rules._base import Secant, usable
@@ -125,7 +126,7 @@ def _times(a: Array, b: Array) -> Array:
     """The product of a matrix and a vector, in either order."""
     # Under vmap on a CPU, a short dot is slower than a sum.
     if len(a) > 12:
-        return jnp.dot(a, b, precision="highest")
+        return jnp.dot(a, b, precision=full_precision(a.dtype))
     return jnp.sum(a * b[None], axis=1) if a.ndim == 2 else jnp.sum(a[:, None] * b, axis=0)
 
 
