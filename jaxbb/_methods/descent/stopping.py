@@ -163,8 +163,9 @@ def _estimate(
     wanted = jnp.where(held_up, target.loose, target.tight)
     if hasattr(stepper.direction, "metric"):
         counts, needed = measured | search.retried & ~stride.jumped, 1 if count <= FEW else 2
-        # No floor is above 1, so no longer step can pass.
-        near = assessment.length <= wanted * (2 * search.size + count**0.5)
+        near = assessment.length <= target.loose * search.size * count**0.5
+        # No floor is above 1, so a longer step than this need not be measured.
+        near &= assessment.length <= wanted * (2 * search.size + count**0.5)
         error = lazy.when(near, lambda: size_of(assessment.pair.s), longest + jnp.inf, x)
         error *= 1 + search.count.astype(error.dtype) / _FOLDINGS
         error = jnp.where(counts & assessment.finite, error, jnp.inf)
