@@ -144,9 +144,12 @@ def length(tree: Tree) -> Array:
 
 def norm(tree: Tree) -> Array:
     """The 2-norm, safe from overflow and underflow, and with a finite derivative at zero."""
+    # XLA may compute an entry twice and round it differently. So a zero peak may hide a rest; and
+    # the peak of a single entry, which no reduction stores, may differ between its own two uses.
+    if count(tree) == 1:
+        return max_abs(tree)
     peak = lax.stop_gradient(max_abs(tree))
     limits = jnp.finfo(peak.dtype)
-    # XLA may compute an entry twice and round it differently, so a zero peak may hide a rest.
     unit = jnp.where(peak > 0, jnp.clip(peak, limits.tiny, 1 / limits.tiny), 1)
     if limits.bits == 64:
         # A narrower leaf could not hold the factor.

@@ -34,8 +34,10 @@ def total(a: Array) -> Array:
 
 def norm(a: Array) -> Array:
     """The 2-norm along the last axis, safe from overflow and underflow."""
+    if a.shape[-1] == 1:  # see `tree.norm`
+        return jnp.abs(a[..., 0])
     limits = jnp.finfo(a.dtype)
-    unit = jnp.clip(total(jnp.abs(a)), limits.tiny, 1 / limits.tiny)
+    unit = jnp.clip(total(jnp.abs(a)), limits.tiny**0.5, 1 / limits.tiny)
     return unit * plain_norm(a * (1 / unit)[..., None])
 
 

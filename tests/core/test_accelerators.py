@@ -56,6 +56,18 @@ def test_a_batch_has_one_loop_for_each_width_and_no_branch():
     assert count("while", text) == 2 and count("case", text) == 0  # 64 lanes, then 8
 
 
+@pytest.mark.parametrize(
+    ("backend", "asked"), [("gpu", "HIGHEST"), ("cpu", "lhs_precision_type = f32")]
+)
+def test_no_product_lets_an_accelerator_round_its_factors(backend, asked, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    jax.clear_caches()
+    text = lowered(lambda a, b: jaxbb.solve_linear(a, b, assume_a="gen").x, (90, 90), (90,))
+    jax.clear_caches()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all(asked in product for product in products)
+
+
 def test_a_branch_of_the_objective_stays():
     def fun(x):
         return jax.lax.cond(x[0] > 0, lambda: x @ x, lambda: 2 * x @ x)

@@ -83,6 +83,21 @@ def test_pairs_take_at_most_thirty_vectors_and_their_stacks_are_never_copied(sha
     assert not re.search(rf"f32\[{stack}\]\S* copy\(", executable.as_text().split("ENTRY")[0])
 
 
+@pytest.mark.parametrize(
+    ("rows", "solve"),
+    [
+        (8, lambda x: jaxbb.fixed_point(jnp.cos, x)),
+        (4, lambda x: jaxbb.minimize(energy, x, (x,), direction=jaxbb.directions.lbfgs(4))),
+        (12, lambda x: jaxbb.minimize(energy, x, (x,), direction=jaxbb.directions.lbfgs(12))),
+    ],
+)
+def test_no_loop_copies_a_stack_of_small_matrices(rows, solve):
+    text = jax.jit(solve).lower(jnp.ones((30, 40))).compile().as_text()
+    # The one that there may be is the start's, where two stacks are the same zeros.
+    assert f"f32[{rows},30,40]" in text
+    assert len(re.findall(rf"f32\[{rows},30,40\]\S* copy\(", text)) <= 1
+
+
 @pytest.mark.parametrize("shape", [(50,), (5003,), (6000,), (40, 130), (2, 3000)])
 def test_merged_reductions_equal_separate_ones(shape):
     @jax.named_scope(reductions.MERGEABLE)

@@ -101,6 +101,17 @@ def test_what_is_undetermined_is_infinite_and_no_minimum_is_nan(likelihood):
     assert "3 fits; 2 at no minimum, 1 with an undetermined" in repr(found)
 
 
+@pytest.mark.slow
+def test_a_single_rate_whose_score_is_only_rounding_has_its_profile():
+    def deviance(rate, count):
+        return rate - count * jnp.log(rate)
+
+    counts = jnp.arange(1.0, 50)
+    ends = jax.vmap(lambda count: jaxbb.profile_intervals(deviance, count, (count,)))(counts)
+    rises = deviance(jnp.stack(ends), counts) - deviance(counts, counts)
+    np.testing.assert_allclose(2 * rises, scipy.stats.chi2.ppf(0.95, 1), rtol=1e-2)
+
+
 def test_a_poisson_regression_on_calendar_years_has_fishers_errors():
     design = np.stack([np.ones(30), np.arange(1990.0, 2020)], axis=1)
     rates, counts = np.exp(design @ [-98, 0.05]), np.random.default_rng(0).normal(size=30)
