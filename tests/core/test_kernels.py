@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import stats
 from numpy.testing import assert_allclose
 
 import jaxbb
@@ -41,8 +42,15 @@ def every_operation(x):
     smooth = [jnp.arctan, jnp.cos, jnp.cosh, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sin]
     smooth += [jnp.sinh, jnp.sqrt, jnp.square, jnp.tan, jnp.tanh, jnp.abs, jnp.sign, jnp.copy]
     smooth += [lax.logistic, lax.rsqrt, lax.stop_gradient, jnp.cumsum, jnp.flip, jax.nn.relu]
+    smooth += [jnp.arccos, jnp.arcsin, jnp.arcsinh, jnp.arctanh, jnp.cbrt, jnp.exp2, jnp.log2]
+    smooth += [lax.erf, lax.erfc, lax.erf_inv, lax.lgamma, lax.digamma, lax.bessel_i0e]
+    smooth += [jnp.ceil, jnp.floor, jnp.round, jnp.argmax, jnp.argmin, lax.bessel_i1e]
     return [
         [function(x) for function in smooth],
+        [jnp.arccosh(1 + x), jnp.arctan2(x, 2), lax.clamp(x / 2, x * x, x), jnp.tile(x[:5], 2)],
+        [lax.polygamma(jnp.ones_like(x), x), jnp.polyval(x[:3], x), stats.t.logpdf(x, 3)],
+        [x[np.array([3, 1, 1])], x.at[index].set(2), x.at[1:].add(x[:-1]), x.at[index].add(x[0])],
+        lax.scan(lambda total, v: (total + v, total * v), x[0], x[:9]),
         [x.sum(), x.max(), x.min(), x[:9].prod(), above.any(), above.all(), x[0], x[index]],
         [x**3, x**x, -x / (1 - x), x % 0.3, jnp.minimum(x, 0.5), jnp.pad(x, 2), jnp.isfinite(x)],
         [~above | (x >= 0.7) & (x <= 0.8), (x < 0.2) != (x == 1), (bits ^ 5) >> 1],
@@ -55,7 +63,7 @@ def every_operation(x):
         ],
         lax.cond(above[0], jnp.sin, jnp.cos, x),
         lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x),
-        jax.grad(lambda v: jnp.sum(v * v))(x),
+        jax.grad(lambda v: jnp.sum(v * jnp.tanh(v)))(x),
     ]
 
 
@@ -64,7 +72,9 @@ def every_operation(x):
 def test_every_listed_operation_runs_in_one_kernel(size, dtype, x64):
     x = np.random.default_rng(0).uniform(0.1, 0.9, size).astype(dtype)
     traced = trace(every_operation, x)
-    assert {e.primitive.name for e in equations(traced.jaxpr)} == kernels._IN_A_SOLVE
+    newer = {"log2", "one_minus_square", "polynomial", "sinpi"}
+    listed = kernels._IN_A_SOLVE - (newer if jax.__version_info__ < (0, 12) else set())
+    assert {e.primitive.name for e in equations(traced.jaxpr)} == listed
     assert fits_one_kernel([traced])
     jax.tree.map(
         lambda a, b: assert_allclose(a, b, rtol=1000 * np.finfo(dtype).eps),
@@ -79,15 +89,35 @@ def test_every_listed_operation_runs_in_one_kernel(size, dtype, x64):
         lambda x: jnp.sum(jnp.tile(x, 64) ** 2),
         lambda x: jnp.tile(x, 64) @ jnp.tile(x, 64),
         lambda x: jnp.sum((x.reshape(8, 8) @ x.reshape(8, 8) - jnp.eye(8)) ** 2),
-        lambda x: jnp.sum(x[np.array([3, 1, 4])] ** 2),
         lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x)) ** 2),
     ],
-    ids=["long sum", "long product", "matrices", "scatter", "fft"],
+    ids=["long sum", "long product", "matrices", "fft"],
 )
 def test_work_that_needs_a_library_stays_out_of_the_kernel(function):
     x0 = np.linspace(0, 1, 64, dtype="float32")
     assert not fits_one_kernel([trace(jax.value_and_grad(function), x0)])
     assert jaxbb.minimize(function, x0, max_evals=9).value < function(x0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x.at[0].set(2 * x[0]).at[0].add(-x[0]),
+        lambda x: x.reshape(2, 4).at[:, 1].add(x[1::4]).at[:, 1].add(-x[1::4]).ravel(),
+        lambda x: jnp.zeros(8).at[::2].set(x[::2]).at[1::2].set(x[1::2]),
+        lambda x: x[np.arange(8) * 3 % 8][np.arange(8) * 3 % 8],
+        lambda x: lax.scan(lambda v, i: (v.at[i].set(x[i]), None), 0 * x, np.arange(8))[0],
+    ],
+    ids=["entry", "column", "strides", "permutation", "scan"],
+)
+def test_a_batch_that_indexes_its_variables_is_solved(change):
+    def solve(target):
+        return jaxbb.minimize(
+            lambda x: jnp.sum(jnp.cosh(change(x) - target)), jnp.ones(8), tol=1e-5
+        )
+
+    targets = np.random.default_rng(0).normal(size=(3, 8)).astype("float32")
+    assert_allclose(jax.vmap(solve)(targets).x, targets, atol=1e-4)
 
 
 @pytest.mark.parametrize("lanes", [None, 1, 64])

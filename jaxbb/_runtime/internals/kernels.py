@@ -30,12 +30,15 @@ _PLAIN = frozenset({
     "sqrt", "squeeze", "stop_gradient", "sub",
 })
 _IN_A_SOLVE = _PLAIN | {
-    "add_any", "atan", "cond", "copy", "cos", "cosh", "cumsum", "custom_jvp_call", "dot_general",
-    "dynamic_slice", "dynamic_update_slice", "exp", "expm1", "iota", "jit", "log", "log1p",
-    "logistic", "pow", "reduce_and", "reduce_or", "reduce_prod", "reshape", "rev", "rsqrt",
-    "shift_right_logical", "sin", "sinh", "split", "square", "stack", "tan", "tanh", "transpose",
-    "unstack", "while", "xor", "bitcast_convert_type", "shift_left", "shift_right_arithmetic",
-    "jaxbb_split",
+    "acos", "acosh", "add_any", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh",
+    "bessel_i0e", "bessel_i1e", "bitcast_convert_type", "cbrt", "ceil", "clamp", "cond", "copy",
+    "cos", "cosh", "cumsum", "custom_jvp_call", "digamma", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "gather",
+    "iota", "jaxbb_split", "jit", "lgamma", "log", "log1p", "log2", "logistic", "one_minus_square",
+    "polygamma", "polynomial", "pow", "reduce_and", "reduce_or", "reduce_prod", "reshape", "rev",
+    "round", "rsqrt", "scan", "scatter", "scatter-add", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sin", "sinh", "sinpi", "split", "square", "stack", "tan", "tanh",
+    "tile", "transpose", "unstack", "while", "xor",
 }
 # fmt: on
 _DTYPES = frozenset(map(jnp.dtype, ["bool", "int32", "int64", "float32", "float64"]))
@@ -152,6 +155,9 @@ def _suits_a_solve(equation: Any) -> bool:
         length = math.prod(types[0].shape[axis] for axis in contracted)
         by_vector = not batch and length in (types[0].size, types[1].size)
         return by_vector and length < _LIBRARY_SUM and len({t.dtype for t in types}) == 1
+    if name.startswith("scatter"):
+        # JAX 0.10 can emit only what becomes the update of a slice, as a single index does.
+        return jax.__version_info__ >= (0, 12) or math.prod(types[1].shape[:-1]) == 1
     return not name.startswith(("reduce", "cumsum")) or types[0].size < _LIBRARY_SUM
 
 
