@@ -143,6 +143,18 @@ def positions(count):
     return Family("Positions", loss, jnp.zeros(4), _arrays(beacons, ranges), (), 1e-6)
 
 
+def middling():
+    """From 100 to 5,000 unknowns."""
+    return (
+        rankings(100, 1500),
+        anharmonic_springs(400),
+        robust_outputs(300, 60, 12),
+        pinned_spins(40),
+        crossed_counts((2000, 500, 20), 12_000),
+        volatility(5000),
+    )
+
+
 CHEAP = pinned_spins, colour_smoothing, anharmonic_springs, volatility
 COSTLY = rankings, crossed_counts, tomography, robust_outputs
 BATCHES = count_regressions, positions

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxbb
-from benchmarks import harness, peers
+from benchmarks import fresh, harness, peers
 from benchmarks.large import problems
 
 SOLVERS = {"jaxbb": peers.jaxbb_default, **peers.JAX_PEERS}
@@ -62,14 +62,15 @@ def untold():
         cells = [harness.milliseconds(times[n]) if n in times else "short of it" for n in SOLVERS]
         return [name, x0.size, *cells, f"{_lead(times):.1f}x" if len(times) > 1 else ""]
 
-    chosen = (
+    developed = (
         problems.rosenbrock(),
         problems.correlated_logistic(1000, 200, seed=3),
         problems.minimal_surface(40, seed=3),
         problems.rough_diffusion(50, seed=3),
         problems.double_well_chain(5000),
     )
-    harness.table(["Without tol, ms", "n", *SOLVERS, "Lead"], map(row, chosen))
+    for title, chosen in {"development": developed, "fresh": fresh.middling()}.items():
+        harness.table([f"Without tol, {title}, ms", "n", *SOLVERS, "Lead"], map(row, chosen))
 
 
 def compile_times():

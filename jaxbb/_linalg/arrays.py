@@ -65,15 +65,6 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) 
     return lax.while_loop(goes_on, body, sharding.vary(start, sharding.varying_axes(start)))
 
 
-def repeat(count: int, body: Callable[[Array, Array], Array], start: Array) -> Array:
-    # A fori_loop would become a scan, which one kernel does not take either.
-    return lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + 1, body(*carry)),
-        (jnp.int32(0), start),
-    )[1]
-
-
 def row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbb import _tree as tree
-from jaxbb._linalg.arrays import repeat
 
 
 def resolution(like: Array) -> float:
@@ -24,7 +23,8 @@ def solve_gram(gram: Array, overlaps: Array, newest: Array) -> Array:
         row = pick(here[:, None], both) * jnp.where(pivot > pick(here, least), 1 / pivot, 0)
         return jnp.where(here[:, None], row[None, :], both - column[:, None] * row[None, :])
 
-    return repeat(count, eliminate, jnp.concatenate([gram, overlaps[:, None]], axis=1))[:, count]
+    rows = jnp.concatenate([gram, overlaps[:, None]], axis=1)
+    return lax.fori_loop(0, count, eliminate, rows)[:, count]
 
 
 def pick(chosen: Array, values: Array, axis: int = 0) -> Array:

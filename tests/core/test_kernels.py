@@ -50,6 +50,7 @@ def every_operation(x):
         [jnp.arccosh(1 + x), jnp.arctan2(x, 2), lax.clamp(x / 2, x * x, x), jnp.tile(x[:5], 2)],
         [lax.polygamma(jnp.ones_like(x), x), jnp.polyval(x[:3], x), stats.t.logpdf(x, 3)],
         [x[np.array([3, 1, 1])], x.at[index].set(2), x.at[1:].add(x[:-1]), x.at[index].add(x[0])],
+        [jnp.tensordot(x[:5], x[:7], 0), jnp.einsum("ij,i->ij", x[:6].reshape(2, 3), x[:2])],
         lax.scan(lambda total, v: (total + v, total * v), x[0], x[:9]),
         [x.sum(), x.max(), x.min(), x[:9].prod(), above.any(), above.all(), x[0], x[index]],
         [x**3, x**x, -x / (1 - x), x % 0.3, jnp.minimum(x, 0.5), jnp.pad(x, 2), jnp.isfinite(x)],

@@ -152,6 +152,8 @@ def _suits_a_solve(equation: Any) -> bool:
     if name == "dot_general":
         # Products of two matrices go to a library too, and those of two vectors become sums.
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        if not contracted:  # it becomes a plain multiplication
+            return equation.params["precision"] is None
         length = math.prod(types[0].shape[axis] for axis in contracted)
         by_vector = not batch and length in (types[0].size, types[1].size)
         return by_vector and length < _LIBRARY_SUM and len({t.dtype for t in types}) == 1
