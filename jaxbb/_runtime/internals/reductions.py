@@ -30,8 +30,7 @@ _OPERATIONS = {
 # A CPU vectorizes a lone sum of a long vector, but no merged one, which pays only for several. A
 # shorter sum takes three kernels, or part of one if it is short.
 _SEVERAL, _LONG, _SHORT = 4, 4096, 32
-# A taller stack, or one of rows this short, is left to the product of a matrix and a vector.
-_SHORT_STACK, _SHORT_ROW = 8, 64
+_SHORT_STACK = 8  # rows; a taller stack is left to the product of a matrix and a vector
 # It runs in rows, which its threads share, and whose length bounds the rounding error.
 _ROW_LENGTHS = (*range(1024, 31, -1), *range(1025, 4096))
 
@@ -106,8 +105,9 @@ def _rows(equation: Any) -> int:
     axes = tuple(range(vector.ndim))
     fits = equation.params["dimension_numbers"] == ((tuple(a + 1 for a in axes), axes), ((), ()))
     fits &= stack.shape[1:] == vector.shape and stack.dtype == vector.dtype
-    wide = vector.size > _SHORT_ROW
-    return stack.shape[0] if fits and wide and stack.shape[0] <= _SHORT_STACK else 0
+    # That product is faster within the cache, unless it has to flatten the rows.
+    pays = vector.size >= _LONG or (vector.ndim > 1 and vector.size > _SHORT)
+    return stack.shape[0] if fits and pays and stack.shape[0] <= _SHORT_STACK else 0
 
 
 def _is_mergeable(equation: Any) -> bool:
