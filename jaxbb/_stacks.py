@@ -9,8 +9,7 @@ from jaxbb._runtime import lazy, sharding
 from jaxbb._tolerances import full_precision
 from jaxbb._tree import Tree
 
-# Entries in a row, and rows, up to which a product or an update is cheaper written out.
-_SHORT, _FEW = 64, 8
+_FEW = 8  # rows, up to which a product is cheaper written out
 
 
 def zeros(rows: int, like: Tree) -> Tree:
@@ -29,7 +28,7 @@ def with_row(stack: Tree, index: Array, vector: Tree) -> Tree:
         return lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)
 
     def put(rows: Array, new: Array) -> Array:
-        if new.size < _SHORT:
+        if lazy.is_short(new):
             # Under vmap an update at an index is a scatter, which costs more than this.
             here = (jnp.arange(len(rows), dtype=index.dtype) == index).reshape(-1, *[1] * new.ndim)
             return tree.where(here, lax.broadcast(new, (len(rows),)), rows)
@@ -54,9 +53,8 @@ def products(stack: Tree, vector: Tree) -> Array:
             # A contraction refuses sharded axes.
             sums = jnp.sum(rows * jnp.conj(leaf)[None], axis=tuple(range(1, rows.ndim)))
         else:
-            sums = jnp.tensordot(
-                rows, jnp.conj(leaf), leaf.ndim, precision=full_precision(rows.dtype)
-            )
+            precision = full_precision(rows.dtype)
+            sums = jnp.tensordot(rows, jnp.conj(leaf), leaf.ndim, precision=precision)
         return jnp.real(sums).astype(tree.scalar_dtype(vector))
 
     return jax.tree.reduce(jnp.add, jax.tree.map(of_leaf, stack, tree.widen(vector)))

@@ -37,7 +37,7 @@ def norm(a: Array) -> Array:
     if a.shape[-1] == 1:  # see `tree.norm`
         return jnp.abs(a[..., 0])
     limits = jnp.finfo(a.dtype)
-    unit = jnp.clip(total(jnp.abs(a)), limits.tiny**0.5, 1 / limits.tiny)
+    unit = jnp.clip(total(jnp.abs(a)), limits.tiny, 1 / limits.tiny)
     return unit * plain_norm(a * (1 / unit)[..., None])
 
 

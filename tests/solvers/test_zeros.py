@@ -165,7 +165,7 @@ def test_zeros_that_constraints_hold_are_confirmed_and_start_the_next_solve(doub
     with jax.enable_x64(double):
         x, success = jax.device_get(jax.vmap(path)(*map(jnp.asarray, (a, data, starts, units))))
     expected = [[scipy.optimize.nnls(a[k], b)[0] for b in data[k]] for k in range(30)]
-    assert success[:, 0].all() and success[:, 1].mean() >= 0.8  # 94% at worst, in many draws
+    assert success[:, 0].all() and success[:, 1].mean() >= 0.9
     assert_allclose(x, expected, atol=1e-7 if double else 1e-3)
 
 
