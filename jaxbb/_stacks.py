@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxbb import _tree as tree
 from jaxbb._runtime import lazy, sharding
+from jaxbb._settings import is_traced
 from jaxbb._tolerances import full_precision
 from jaxbb._tree import Tree
 
@@ -32,7 +33,7 @@ def with_row(stack: Tree, index: Array, vector: Tree) -> Tree:
             # Under vmap an update at an index is a scatter, which costs more than this.
             here = (jnp.arange(len(rows), dtype=index.dtype) == index).reshape(-1, *[1] * new.ndim)
             return tree.where(here, lax.broadcast(new, (len(rows),)), rows)
-        if new.ndim > 1 and len(rows) >= _FEW and jax.default_backend() == "cpu":
+        if new.ndim > 1 and len(rows) >= _FEW and is_traced(new) and jax.default_backend() == "cpu":
             # A product flattens the rows, for which XLA would repeat the update on a copy of them
             # all. It moves nothing out of a loop.
             return lazy.update(index >= 0, write, rows, new)

@@ -18,8 +18,6 @@ from jaxbb._stopping.target import Target
 from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
-# An iteration here is so cheap that a branch pays from a short length on.
-
 # A search that has not ended after this many evaluations looks at its units, which costs twelve.
 _SURVEY = 32
 _STREAK = 2  # estimates in a row, since one may be small by chance
