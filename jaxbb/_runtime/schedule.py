@@ -28,21 +28,31 @@ def run_pooled(batch: Batch, platforms: Sequence[str], options: DriveOptions) ->
         zeros = jax.tree.leaves(zeros_of(batch.data.finish.output_types()))
         log = jax.tree.leaves(empty_log(batch.data, (options.history_length,)))
         return [jnp.broadcast_to(one, batch.shape + one.shape) for one in zeros + log]
-    # A pool would gather rows that the compiler has spread over automatic axes.
-    spread = options.automatic and options.lanes is None and options.progress is None
-    if spread or jax.export.is_symbolic_dim(batch.size):
+    if (chosen := _widths(batch, options)) is None:
         return run_in_step(batch, options)
-    if options.lanes is not None:
-        chosen = widths.narrowing(options.lanes, batch.size, stages=2)
-    elif options.on_cpu:
-        chosen = widths.cpu_widths(batch, is_one_kernel(batch.data, options))
-    else:
-        chosen = widths.accelerator_widths(batch)
     if chosen[0] == 1:
         results = run_in_sequence(batch, options)
     else:
         results = run_in_pool(batch, chosen, options)
     return [rows.reshape(batch.shape + rows.shape[1:]) for rows in jax.tree.leaves(results)]
+
+
+def has_lanes(batch: Batch, options: DriveOptions) -> bool:
+    """Whether several problems may step together, under `jax.vmap`."""
+    return batch.size != 0 and not (options.on_cpu and _widths(batch, options) == (1,))
+
+
+def _widths(batch: Batch, options: DriveOptions) -> tuple[int, ...] | None:
+    """Those of the pools; ``None`` for a lane for every problem."""
+    # A pool would gather rows that the compiler has spread over automatic axes.
+    spread = options.automatic and options.lanes is None and options.progress is None
+    if spread or jax.export.is_symbolic_dim(batch.size):
+        return None
+    if options.lanes is not None:
+        return widths.narrowing(options.lanes, batch.size, stages=2)
+    if options.on_cpu:
+        return widths.cpu_widths(batch, is_one_kernel(batch.data, options))
+    return widths.accelerator_widths(batch)
 
 
 def run_in_step(batch: Batch, options: DriveOptions) -> list[Array]:

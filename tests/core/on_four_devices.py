@@ -216,6 +216,15 @@ def test_the_batch_on_one_axis_and_its_data_on_another(kind):
     assert_allclose(w, PATH, rtol=1e-6)
 
 
+@pytest.mark.parametrize("lanes", [None, 2])
+def test_each_device_has_a_batch_of_long_problems(lanes):
+    mesh, t = line_of("Explicit"), np.linspace(2, 3, 8 * 5000).reshape(8, 5000)
+    solve = jax.vmap(lambda t: logarithm(t, lanes=lanes).x)
+    with jax.set_mesh(mesh):
+        x, _ = run(jax.shard_map(solve, out_specs=P("d")), put(t, mesh, "d"))
+    assert_allclose(x, np.log(t), rtol=1e-7)
+
+
 @both_kinds
 def test_a_batch_leaves_each_x_sharded(kind):
     mesh, t = line_of(kind), TARGETS.T

@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxbb._runtime import schedule, sharding
 from jaxbb._runtime.batch import Batch, Varies, explicit_split
 from jaxbb._runtime.internals import explicit, untyped
+from jaxbb._runtime.internals.branches import without_branches
 from jaxbb._runtime.loop import DriveOptions, Program
 from jaxbb._runtime.reporting import ProgressBar
 from jaxbb._solution import History
@@ -94,6 +95,11 @@ def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
         options = job.options
         if options.progress is not None:
             options = options._replace(progress=BatchProgressBar(types))
+        if not mesh.empty and schedule.has_lanes(batch, options):
+            # JAX cannot batch a branch on a mesh, and a batched one would do all its work anyway.
+            with jax.sharding.use_abstract_mesh(mesh):
+                step = without_branches(batch.data.step)
+            batch = batch._replace(data=batch.data._replace(step=step))
         with jax.sharding.use_abstract_mesh(untyped.NO_MESH):
             program = Program(*(untyped.bare_function(part, mesh) for part in batch.data))
             bare = job._replace(structure=jax.tree.structure(program), shape=batch.shape)
