@@ -225,6 +225,20 @@ def test_each_device_has_a_batch_of_long_problems(lanes):
     assert_allclose(x, np.log(t), rtol=1e-7)
 
 
+def test_each_device_steps_a_batch_of_minimizers():
+    minimizer = jaxbb.Minimizer(lambda x, t: jnp.sum(jnp.exp(x) - t * x))
+
+    def solve(t):
+        state = minimizer.step(minimizer.init(jnp.zeros_like(t), t), t)
+        return minimizer.result(
+            jax.lax.fori_loop(0, 30, lambda _, s: minimizer.step(s, t), state)
+        ).x
+
+    with jax.set_mesh(mesh := line_of("Explicit")):
+        x, _ = run(jax.shard_map(jax.vmap(solve), out_specs=P("d")), put(TARGETS, mesh, "d"))
+    assert_allclose(x, np.log(TARGETS), rtol=1e-6)
+
+
 @both_kinds
 def test_a_batch_leaves_each_x_sharded(kind):
     mesh, t = line_of(kind), TARGETS.T
