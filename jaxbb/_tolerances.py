@@ -32,5 +32,6 @@ def loose_tolerance(x: Tree) -> float:
 def full_precision(dtype: np.dtype) -> str:
     """The ``precision`` of a product whose factors no accelerator may round."""
     # Under "highest", JAX 0.12 adds the terms on a CPU one by one, which takes ten times as long.
-    presets = {"float32": "F32_F32_F32", "float64": "F64_F64_F64"}
-    return presets.get(dtype.name, "highest") if jax.default_backend() == "cpu" else "highest"
+    # Nothing rounds float64, whose own preset XLA cannot fuse.
+    faster = {"float32": "F32_F32_F32", "float64": "default"}
+    return faster.get(dtype.name, "highest") if jax.default_backend() == "cpu" else "highest"
