@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbb import _tree as tree
+from jaxbb._linalg.arrays import product
 from jaxbb._settings import settings
 from jaxbb._stored import stored
-from jaxbb._tolerances import full_precision
 from jaxbb._tree import Tree
 from jaxbb.directions._conjugacy import conjugated, fit_one_quadratic
 from jaxbb.rules._base import Secant, usable
@@ -116,17 +116,17 @@ def from_pairs(stored: tuple) -> BfgsState:
     return state
 
 
-def _is_sound(product: Array, vector: Array, factors: int) -> Array:
+def _is_sound(image: Array, vector: Array, factors: int) -> Array:
     """Whether ``Z`` stretched a vector by no more than the dtype can resolve."""
     most = float(jnp.finfo(vector.dtype).eps) ** (-1.25 * factors)
-    return jnp.sum(jnp.abs(product)) / most <= jnp.sum(jnp.abs(vector))
+    return jnp.sum(jnp.abs(image)) / most <= jnp.sum(jnp.abs(vector))
 
 
 def _times(a: Array, b: Array) -> Array:
     """The product of a matrix and a vector, in either order."""
     # Under vmap on a CPU, a short dot is slower than a sum.
     if len(a) > 12:
-        return jnp.dot(a, b, precision=full_precision(a.dtype))
+        return product(a, b)
     return jnp.sum(a * b[None], axis=1) if a.ndim == 2 else jnp.sum(a[:, None] * b, axis=0)
 
 
