@@ -90,9 +90,13 @@ def test_every_listed_operation_runs_in_one_kernel(size, dtype, x64):
         lambda x: jnp.sum(jnp.tile(x, 64) ** 2),
         lambda x: jnp.tile(x, 64) @ jnp.tile(x, 64),
         lambda x: jnp.sum((x.reshape(8, 8) @ x.reshape(8, 8) - jnp.eye(8)) ** 2),
+        pytest.param(
+            lambda x: jnp.sum(x[np.array([3, 1, 4])] ** 2),
+            marks=pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="it emits a scatter"),
+        ),
         lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x)) ** 2),
     ],
-    ids=["long sum", "long product", "matrices", "fft"],
+    ids=["long sum", "long product", "matrices", "scatter", "fft"],
 )
 def test_work_that_needs_a_library_stays_out_of_the_kernel(function):
     x0 = np.linspace(0, 1, 64, dtype="float32")
