@@ -7,6 +7,8 @@ import os
 
 # Idle BLAS threads spin, which slows the workers of a parallel run severalfold.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The first worker would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Lowering would record a traceback for each operation.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 

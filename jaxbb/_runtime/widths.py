@@ -10,6 +10,8 @@ from jaxbb._runtime.internals import largest_intermediate, uses
 _CACHE_BYTES = 2**22
 _CPU_LANES = 1024
 _ACCELERATOR_BYTES = 2**30
+# With fewer than these in its lanes, a GPU's step takes about as long as launching its kernels.
+_BUSY_BYTES = 2**27
 # Lanes read a shared array once between them, as a matrix product. For a large one, that is worth
 # more than fitting in the cache.
 _SMALL_SHARED_BYTES, _LARGE_SHARED_BYTES = 2**13, 2**20
@@ -34,7 +36,8 @@ def cpu_widths(batch: Batch, one_kernel: bool) -> tuple[int, ...]:
 
 def accelerator_widths(batch: Batch) -> tuple[int, ...]:
     own, _ = _footprint(batch)
-    return narrowing(max(_ACCELERATOR_BYTES // own, 1), batch.size, stages=4)
+    stages = 2 if batch.size * own > _BUSY_BYTES else 1
+    return narrowing(max(_ACCELERATOR_BYTES // own, 1), batch.size, stages)
 
 
 def narrowing(width: int, problems: int, stages: int, factor: int = 8) -> tuple[int, ...]:

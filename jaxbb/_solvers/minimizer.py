@@ -17,13 +17,12 @@ from jaxbb._methods.solve import SolveState, make_solution
 from jaxbb._packing import Packing
 from jaxbb._runtime import debugging, lazy, sharding
 from jaxbb._runtime.batch import any_in_batch
-from jaxbb._runtime.caching import call_compiled
 from jaxbb._runtime.internals import has_effects
 from jaxbb._runtime.loop import compile_loop, write_log
 from jaxbb._runtime.reporting import ProgressBar
 from jaxbb._solution import History, Point, Solution, Status
 from jaxbb._solvers.minimize import minimize
-from jaxbb._solvers.models import Rest, on_variables, split_model
+from jaxbb._solvers.models import Rest, call_precisely, on_variables, split_model
 from jaxbb._solvers.problem import MinimizeOptions, make_options
 from jaxbb._solvers.resuming import (
     MinimizerState,
@@ -110,7 +109,7 @@ class Minimizer:
 
     def _call(self, function: Callable, first: Any, args: tuple, rest: Rest | None) -> Any:
         fun, options = on_variables(rest, self._fun, self._options)
-        state = call_compiled(function, fun, first, args, options, self._bar)
+        state = call_precisely(function, fun, first, args, options, self._bar)
         return state._replace(rest=rest)
 
 

@@ -103,6 +103,17 @@ def with_rest(solution: Solution, rest: Rest | None) -> Solution:
     return dataclasses.replace(solution, x=whole_of(rest, solution.x))
 
 
+def call_precisely(*arguments: Any) -> Any:
+    """`call_compiled`, with products in full precision unless the user has chosen another.
+
+    An accelerator would round their float32 factors to three digits, and so blur the answer.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    on_cpu = jax.default_backend() == "cpu"
+    with jax.default_matmul_precision(chosen if chosen or on_cpu else "highest"):
+        return call_compiled(*arguments)
+
+
 def call_at(
     compute: Callable,
     fun: Callable,
@@ -122,7 +133,7 @@ def call_at(
         x, rest = split_model(x)
         check(x := prepare_start(x, name))
         function, adapted = on_variables(rest, fun, options)
-        result = call_compiled(compute, function, x, args, *adapted)
+        result = call_precisely(compute, function, x, args, *adapted)
         return result, jax.tree_util.Partial(whole_of, rest)
 
     return as_list_or_array(attempt, x.x if isinstance(x, Solution) else x)

@@ -24,12 +24,11 @@ from jaxbb._methods.linear.refinement import Refinement, point_at
 from jaxbb._methods.linear.sweep import Sweep
 from jaxbb._packing import Packing, packing_of
 from jaxbb._runtime import sharding
-from jaxbb._runtime.caching import call_compiled
 from jaxbb._runtime.internals import trace
 from jaxbb._settings import cast_settings, is_users, look_up
 from jaxbb._solution import Solution
 from jaxbb._solvers import matrices
-from jaxbb._solvers.models import on_variables, split_model, with_rest
+from jaxbb._solvers.models import call_precisely, on_variables, split_model, with_rest
 from jaxbb._solvers.options import RunOptions, make_run_options
 from jaxbb._solvers.vector_field import require_field
 from jaxbb._tree import Tree
@@ -114,7 +113,7 @@ def solve_linear(
         start = None if x0 is None else inputs.prepare_start(split_model(start)[0])
         operator, (metric, options) = on_variables(rest, a, (precondition, run))
         b = inputs.prepare_start(b, "b")
-        solution = call_compiled(_solve, operator, b, start, assume_a, parts, metric, options)
+        solution = call_precisely(_solve, operator, b, start, assume_a, parts, metric, options)
         return with_rest(solution, rest)
 
     return inputs.as_list_or_array(solve, b)
