@@ -65,6 +65,11 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) 
     return lax.while_loop(goes_on, body, sharding.vary(start, sharding.varying_axes(start)))
 
 
+def unrolls(passes: int) -> bool:
+    """Whether to write a loop out. That spares a GPU two in three of its kernel launches."""
+    return passes <= 8 and jax.default_backend() != "cpu"
+
+
 def row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
@@ -79,9 +84,11 @@ def branch(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 def materialize(values: T, x: Array, most: int) -> T:
     """``values``, a function of ``x``, with its float arrays of up to ``most`` entries in memory.
 
-    XLA takes sines for cheap and computes them anew at each use, whatever barrier it is given. But
+    On a CPU, XLA takes sines for cheap and computes them anew at each use, past any barrier. But
     it stores what enters a loop, even this one, which runs only if all is NaN anyway.
     """
+    if jax.default_backend() != "cpu":
+        return values
     leaves, structure = jax.tree.flatten(values)
     chosen = {
         i: leaf

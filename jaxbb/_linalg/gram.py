@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbb import _tree as tree
+from jaxbb._linalg.arrays import unrolls
 
 
 def resolution(like: Array) -> float:
@@ -24,7 +25,7 @@ def solve_gram(gram: Array, overlaps: Array, newest: Array) -> Array:
         return jnp.where(here[:, None], row[None, :], both - column[:, None] * row[None, :])
 
     rows = jnp.concatenate([gram, overlaps[:, None]], axis=1)
-    return lax.fori_loop(0, count, eliminate, rows)[:, count]
+    return lax.fori_loop(0, count, eliminate, rows, unroll=unrolls(count))[:, count]
 
 
 def pick(chosen: Array, values: Array, axis: int = 0) -> Array:

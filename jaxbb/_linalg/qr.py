@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbb._linalg.arrays import dot, row, total, while_loop
+from jaxbb._linalg.arrays import dot, reciprocal, row, total, unrolls
+from jaxbb._runtime import sharding
 
 
 class Factors(NamedTuple):
@@ -30,30 +31,22 @@ def factor(columns: Array, b: Array, negligible: float) -> Factors:
     n = len(columns)
     index = jnp.arange(n, dtype="int32")
 
-    def eliminate(carry: tuple) -> tuple:
-        k, columns, left, b, basis, old = carry
+    def eliminate(carry: tuple, _: None) -> tuple[tuple, Factors]:
+        columns, left, b, basis = carry
         squares = jnp.where(left, total(columns * columns), 0)
         largest = jnp.max(squares)
         chosen = jnp.min(jnp.where(squares == largest, index, n - 1))
         pivot = jnp.where(largest > negligible**2, jnp.sqrt(largest), 0)
-        shrink = jnp.where(pivot > 0, 1 / jnp.where(pivot > 0, pivot, 1), 0)
-        q, w = (shrink * row(rows, chosen) for rows in (columns, basis))
+        q, w = (reciprocal(pivot) * row(rows, chosen) for rows in (columns, basis))
         r, projection = jnp.where(left, dot(columns, q), 0), dot(b, q)
-        new = Factors(r[None], projection, pivot, w[None])
-        return (
-            k + 1,
+        rest = (
             columns - r[:, None] * q[None],
             left & (index != chosen),
             b - projection * q,
             basis - r[:, None] * w[None],
-            Factors._make(_set_row(rows, k, one) for rows, one in zip(old, new, strict=True)),
         )
+        return rest, Factors(r, projection, pivot, w)
 
-    identity = (index[:, None] == index[None]).astype(b.dtype)
-    square, vector = jnp.zeros_like(identity), jnp.zeros(n, b.dtype)
-    start = jnp.int32(0), columns, index < n, b, identity, Factors(square, vector, vector, square)
-    return while_loop(lambda carry: carry[0] < n, eliminate, start)[-1]
-
-
-def _set_row(rows: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+    start = columns, index < n, b, (index[:, None] == index[None]).astype(b.dtype)
+    start = sharding.vary(start, sharding.varying_axes(start))
+    return lax.scan(eliminate, start, length=n, unroll=unrolls(n))[1]
