@@ -112,7 +112,7 @@ def gmres(
         # Such steps need only be conjugate to the last, so a restart from that loses nothing.
         last = tree.where(turn.normal & (tree.max_abs(last) > 0), last, state.direction)
         pulls = turn.normal & (state.filled > 0) & ~state.ended
-        pulled = lazy.branch(pulls, lambda: adjoint(state.r), last, b)
+        pulled = lazy.when(pulls, lambda: adjoint(state.r), last, b)
         num_evals = state.num_evals + pulls.astype("int32")
         return state._replace(direction=pulled, num_evals=num_evals, turn=turn)
 

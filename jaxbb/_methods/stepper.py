@@ -295,5 +295,5 @@ class Stepper:
         later = tree.axpy(-1 / state.step, assessment.pair.s, tree.widen(geometry.direction(y)))
         short = functools.partial(geometry.residual, x, gradient, step * tree.epsilon(x) ** 0.5)
         starting = state.count == 0
-        first = lazy.branch(starting, short, later, x) if geometry.prox._costly else short()
+        first = lazy.when(starting, short, later, x) if geometry.prox._costly else short()
         return tree.norm(tree.where(starting, geometry.direction(first), later))

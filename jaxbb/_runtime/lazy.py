@@ -39,23 +39,17 @@ def once(flag: Array) -> Array:
     return lax.sqrt(flag.astype("float32")) > 0
 
 
-def branch(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
+def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
     """``compute()`` if it is ``needed``. It reads vectors like ``x``, and its result is small."""
     vary = functools.partial(sharding.vary, axes=sharding.varying_axes((needed, x)))
     with jax.named_scope(OPTIONAL):
         return lax.cond(needed, lambda: vary(compute()), lambda: vary(otherwise))
 
 
-def when(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
-    """`branch`; but on a mesh JAX cannot batch one, as a `Minimizer` under `jax.vmap` needs."""
-    choose = when_long if sharding.has_mesh((needed, x)) else branch
-    return choose(needed, compute, otherwise, x)
-
-
 def when_long(needed: Array, compute: Callable[[], T], otherwise: T, x: Tree) -> T:
     """For an optax update too: outside `jax.jit`, each call would compile a branch anew."""
     if is_long(x):
-        return branch(needed, compute, otherwise, x)
+        return when(needed, compute, otherwise, x)
     return tree.where(needed, compute(), otherwise)
 
 

@@ -46,9 +46,9 @@ class DriveOptions(NamedTuple):
     history_length: int = 0
     progress: ProgressBar | None = None
     lanes: int | None = None
-    on_cpu: bool = True  # these three are known only when the loop is lowered
+    in_step: bool = False  # whether every problem of a batch has a lane
+    on_cpu: bool = True  # these two are known only when the loop is lowered
     one_device: bool = False
-    automatic: bool = False  # whether the compiler alone knows how the batch lies on the devices
 
 
 def compile_loop(loop: Loop) -> Program:

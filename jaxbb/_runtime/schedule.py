@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbb._runtime import widths
 from jaxbb._runtime.batch import Batch
-from jaxbb._runtime.internals import zeros_of
+from jaxbb._runtime.internals import has_effects, zeros_of
 from jaxbb._runtime.loop import DriveOptions, empty_log, is_one_kernel, run_alone
 from jaxbb._runtime.pool import run_in_pool, run_in_sequence
 
@@ -44,9 +44,9 @@ def has_lanes(batch: Batch, options: DriveOptions) -> bool:
 
 def _widths(batch: Batch, options: DriveOptions) -> tuple[int, ...] | None:
     """Those of the pools; ``None`` for a lane for every problem."""
-    # A pool would gather rows that the compiler has spread over automatic axes.
-    spread = options.automatic and options.lanes is None and options.progress is None
-    if spread or jax.export.is_symbolic_dim(batch.size):
+    # A loop that `jax.vmap` has batched cannot call the host.
+    in_step = options.in_step and not has_effects(batch.data.step)
+    if in_step or jax.export.is_symbolic_dim(batch.size):
         return None
     if options.lanes is not None:
         return widths.narrowing(options.lanes, batch.size, stages=2)

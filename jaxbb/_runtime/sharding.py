@@ -20,11 +20,6 @@ def is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def has_mesh(tree: Any) -> bool:
-    meshes = [type_of(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
-    return not all(mesh.empty for mesh in [jax.sharding.get_abstract_mesh(), *meshes])
-
-
 def varying_axes(tree: Any) -> frozenset:
     """The axes of `jax.shard_map` over which any of these arrays or types varies."""
     return frozenset().union(*(varying_of(leaf) for leaf in jax.tree.leaves(tree)))

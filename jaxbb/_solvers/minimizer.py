@@ -16,9 +16,8 @@ from jaxbb._compat.migrate import migrate
 from jaxbb._methods.solve import SolveState, make_solution
 from jaxbb._packing import Packing
 from jaxbb._runtime import debugging, lazy, sharding
-from jaxbb._runtime.batch import any_in_batch
-from jaxbb._runtime.internals import has_effects
-from jaxbb._runtime.loop import compile_loop, write_log
+from jaxbb._runtime.drive import drive
+from jaxbb._runtime.loop import DriveOptions, Loop, compile_loop, write_log
 from jaxbb._runtime.reporting import ProgressBar
 from jaxbb._solution import History, Point, Solution, Status
 from jaxbb._solvers.minimize import minimize
@@ -195,34 +194,26 @@ def _advance(
 ) -> MinimizerState:
     """One evaluation; or, once ``restarted``, as many as it takes to move."""
 
-    def advance(carry: tuple[Array, MinimizerState]) -> tuple[Array, MinimizerState]:
-        pending, old = carry
-        solve, entry = loop.step(old.solve)
+    def advance(carry: tuple[MinimizerState, Array]) -> tuple[Any, None]:
+        old, pending = carry
+        # Under vmap a problem may wait for the others, and the callback must pass over it.
+        status = jnp.where(pending, old.solve.status, Status.STOPPED.value)
+        solve, entry = loop.step(old.solve._replace(status=status))
         if bar is not None:
             shown = (as_counted(solve, old.origin).num_evals, entry, solve.done)
             lax.cond(pending, lambda: bar.show_iteration(*shown), lambda: None)
         log = write_log(old.history, as_counted(old.solve, old.origin).num_evals, entry)
         pending = restarted & ~solve.done & (solve.num_steps == 0)
-        return pending, old._replace(solve=solve, history=log)
+        return (old._replace(solve=solve, history=log), pending), None
 
-    def advance_pending(carry: tuple[Array, MinimizerState]) -> tuple[Array, MinimizerState]:
-        pending, old = carry
-        # The callback passes over a problem that has ended.
-        status = jnp.where(pending, old.solve.status, Status.STOPPED.value)
-        new = advance((pending, old._replace(solve=old.solve._replace(status=status))))
-        return tree.where(pending, new, carry)
-
-    start = ~state.solve.done, state
-    # Under vmap a loop can call the host only if all its problems run equally long.
-    if not debugging.is_interpreted() and has_effects(loop.step):
-        _, state = lax.while_loop(lambda c: any_in_batch(c[0]), advance_pending, start)
-        return _refuse_derivatives(state)
-    return _refuse_derivatives(lax.while_loop(lambda c: c[0], advance, start)[1])
+    _refuse_derivatives((state, getattr(loop.step, "consts", None)))
+    steps = Loop(lambda: (state, ~state.solve.done), advance, lambda c: ~c[1], lambda c: c[0])
+    return drive(steps, DriveOptions(in_step=True))[0]
 
 
 @jax.custom_jvp
-def _refuse_derivatives(state: MinimizerState) -> MinimizerState:
-    return state
+def _refuse_derivatives(inputs: Tree) -> Tree:
+    return inputs
 
 
 @_refuse_derivatives.defjvp

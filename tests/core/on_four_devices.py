@@ -225,7 +225,8 @@ def test_each_device_has_a_batch_of_long_problems(lanes):
     assert_allclose(x, np.log(t), rtol=1e-7)
 
 
-def test_each_device_steps_a_batch_of_minimizers():
+@pytest.mark.parametrize("by_hand", [True, False])
+def test_each_device_steps_a_batch_of_minimizers(by_hand):
     minimizer = jaxbb.Minimizer(lambda x, t: jnp.sum(jnp.exp(x) - t * x))
 
     def solve(t):
@@ -235,7 +236,8 @@ def test_each_device_steps_a_batch_of_minimizers():
         ).x
 
     with jax.set_mesh(mesh := line_of("Explicit")):
-        x, _ = run(jax.shard_map(jax.vmap(solve), out_specs=P("d")), put(TARGETS, mesh, "d"))
+        batch = jax.shard_map(jax.vmap(solve), out_specs=P("d")) if by_hand else jax.vmap(solve)
+        x, _ = run(batch, put(TARGETS, mesh, "d"))
     assert_allclose(x, np.log(TARGETS), rtol=1e-6)
 
 
