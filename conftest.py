@@ -66,6 +66,12 @@ def nnx():
 
 
 @pytest.fixture
+def cpu():
+    if jax.default_backend() != "cpu":
+        pytest.skip("it reads what the compiler makes for a CPU")
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -52,8 +52,14 @@ def test_a_batch_has_one_loop_for_each_width_and_no_branch():
     def solve(weights):
         return jaxbb.minimize(energy, jnp.ones(5000), (weights,), tol=1e-3).x
 
-    text = lowered(jax.vmap(solve), (64, 5000))
-    assert count("while", text) == 2 and count("case", text) == 0  # 64 lanes, then 8
+    text = lowered(jax.vmap(solve), (640, 5000))
+    assert count("while", text) == 2 and count("case", text) == 0  # 640 lanes, then 80
+
+
+def test_the_step_of_a_minimizer_has_no_branch():
+    solver = jaxbb.Minimizer(energy)
+    text = lowered(lambda x, weights: solver.init(x, weights), (5000,), (5000,))
+    assert count("while", text) == 1 and count("case", text) == 0
 
 
 @pytest.mark.parametrize(
@@ -66,6 +72,55 @@ def test_no_product_lets_an_accelerator_round_its_factors(backend, asked, monkey
     jax.clear_caches()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all(asked in product for product in products)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def misfit(x, a):
+    return jnp.tanh(a @ x) - 0.5
+
+
+def square(x, a):
+    return misfit(x, a) @ misfit(x, a)
+
+
+CALLS = {
+    "minimize": lambda x, a: jaxbb.minimize(square, x, (a,)).x,
+    "linear": lambda x, a: jaxbb.solve_linear(lambda v: a @ v, x).x,
+    "root": lambda x, a: jaxbb.find_root(misfit, x, (a,)).x,
+    "derivative": jax.grad(lambda x, a: jaxbb.least_squares(misfit, x, (a,)).x.sum(), 1),
+    "fixed point": lambda x, a: jaxbb.fixed_point(misfit, x, (a,)).x,
+    "Minimizer": lambda x, a: jaxbb.Minimizer(square).init(x, a),
+    "uncertainty": lambda x, a: jaxbb.uncertainty(square, x, (a,)).covariance,
+}
+
+
+def precisions(name):
+    products = re.findall(r"stablehlo\.dot_general.*", lowered(CALLS[name], (6,), (6, 6)))
+    return {"HIGHEST" in product for product in products}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_gpu_rounds_no_product_of_the_users_function(name, as_on_a_gpu):
+    assert precisions(name) == {True}
+
+
+def test_a_precision_that_the_user_chose_is_kept(as_on_a_gpu):
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert False in precisions("minimize")
+
+
+def test_a_fit_with_its_loops_written_out_is_right(as_on_a_gpu):
+    a, b = np.split(np.random.default_rng(0).normal(size=(30, 5)), [4], axis=1)
+    sol = jaxbb.least_squares(lambda x: a @ x - b[:, 0], np.zeros(4))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.lstsq(a, b[:, 0])[0], atol=1e-5)
 
 
 def test_a_branch_of_the_objective_stays():

@@ -181,7 +181,7 @@ def test_an_inner_level_shares_the_data_of_an_outer_one():
     assert not re.search(r"<(3x1001|1001x3|3003)x53x10x", text)
 
 
-def test_memory_grows_with_the_results_and_not_with_the_state():
+def test_memory_grows_with_the_results_and_not_with_the_state(cpu):
     def scratch_bytes(count):
         solve = jax.vmap(lambda c: solve_quadratic(c).x)
         compiled = jax.jit(solve).lower(jax.ShapeDtypeStruct((count, 12), float)).compile()
@@ -269,11 +269,12 @@ def first_width(lowered):
     return max(map(int, widths), default=1)
 
 
-def test_an_accelerator_gets_a_wider_pool_that_narrows():
-    traced = jax.jit(jax.vmap(solve_quadratic)).trace(jax.ShapeDtypeStruct((4096, 12), float))
+@pytest.mark.parametrize(("count", "narrows"), [(4096, False), (400_000, True)])
+def test_an_accelerator_gets_a_wider_pool_that_narrows_if_it_is_busy(count, narrows):
+    traced = jax.jit(jax.vmap(solve_quadratic)).trace(jax.ShapeDtypeStruct((count, 12), float))
     cpu, gpu = (traced.lower(lowering_platforms=(name,)) for name in ("cpu", "cuda"))
-    assert first_width(cpu) < first_width(gpu) == 4096
-    assert "tensor<64x12xf64>" in gpu.as_text()
+    assert first_width(cpu) < first_width(gpu) == count
+    assert (f"tensor<{count // 8}x12xf64>" in gpu.as_text()) == narrows
 
 
 @pytest.mark.parametrize("lanes", [1, 4])

@@ -35,7 +35,7 @@ def vectors(executable):
 
 
 @pytest.mark.parametrize("tol", [1e-3, None])
-def test_a_solve_takes_eight_vectors_beyond_the_gradient_and_copies_none_in_its_loop(tol):
+def test_a_solve_takes_eight_vectors_beyond_the_gradient_and_copies_none_in_its_loop(tol, cpu):
     solve = compiled(lambda x, weights: jaxbb.minimize(energy, x, (weights,), tol=tol))
     assert vectors(solve) - vectors(compiled(jax.value_and_grad(energy))) <= 8
     loops, entry = solve.as_text().split("ENTRY")
@@ -91,7 +91,7 @@ def test_pairs_take_at_most_thirty_vectors_and_their_stacks_are_never_copied(sha
         (12, lambda x: jaxbb.minimize(energy, x, (x,), direction=jaxbb.directions.lbfgs(12))),
     ],
 )
-def test_no_loop_copies_a_stack_of_small_matrices(rows, solve):
+def test_no_loop_copies_a_stack_of_small_matrices(rows, solve, cpu):
     text = jax.jit(solve).lower(jnp.ones((30, 40))).compile().as_text()
     # The one that there may be is the start's, where two stacks are the same zeros.
     assert f"f32[{rows},30,40]" in text

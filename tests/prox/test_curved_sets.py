@@ -31,7 +31,7 @@ def lowest(a, count):
 
 def by_svd(x):
     u, _, vh = jnp.linalg.svd(x, full_matrices=False)
-    return u @ vh
+    return jnp.matmul(u, vh, precision="highest")
 
 
 @pytest.mark.parametrize("term, count", [(prox.stiefel(), 4), (prox.projection(by_svd), 4)])

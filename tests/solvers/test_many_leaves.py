@@ -138,7 +138,7 @@ def test_a_stored_state_has_the_users_tree_and_goes_on_as_one_solve():
     assert_allclose(ravel_pytree(solver.result(state).x)[0], ravel_pytree(whole.x)[0], atol=1e-5)
 
 
-def test_like_leaves_share_their_kernels():
+def test_like_leaves_share_their_kernels(cpu):
     def kernels(count):
         compiled = jax.jit(lambda v: split(2 * v, (9,) * count)).lower(np.ones(9 * count)).compile()
         return set(re.findall(r"slice=\{.*?\}|s32\[\] constant\(\d+\)", compiled.as_text()))

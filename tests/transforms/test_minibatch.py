@@ -70,7 +70,8 @@ def test_noisy_least_squares_from_any_first_step_and_at_any_scale(batch):
 
     def error(make, first, scale):
         def loss(x, rows):
-            return scale * jnp.mean((jnp.array(inputs)[rows] @ x - jnp.array(targets)[rows]) ** 2)
+            fitted = jnp.matmul(jnp.array(inputs)[rows], x, precision="highest")
+            return scale * jnp.mean((fitted - jnp.array(targets)[rows]) ** 2)
 
         path = fit(make(400 // batch, first), jnp.zeros(8), loss, shuffles(400, batch, 40))
         return jnp.abs(path[-1] - exact).max()
