@@ -123,6 +123,12 @@ def test_a_fit_with_its_loops_written_out_is_right(as_on_a_gpu):
     np.testing.assert_allclose(sol.x, np.linalg.lstsq(a, b[:, 0])[0], atol=1e-5)
 
 
+def test_a_gpu_takes_a_subnormal_residual_for_zero(as_on_a_gpu):
+    # No arithmetic touches the residual, so that a CPU keeps it as it is.
+    sol = jaxbb.find_root(lambda x, r: r, np.ones(2, "f"), (np.float32([1e-40, 1]),), max_evals=1)
+    assert sol.grad.tolist() == [0, 1]
+
+
 def test_a_branch_of_the_objective_stays():
     def fun(x):
         return jax.lax.cond(x[0] > 0, lambda: x @ x, lambda: 2 * x @ x)
