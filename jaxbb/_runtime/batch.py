@@ -77,11 +77,11 @@ class Batch(NamedTuple):
         """Apply the function that this batch holds, to ``lanes`` problems at once."""
         return jax.vmap(lambda own, *a: self.join(own)(*a), axis_size=lanes)(own, *arguments)
 
-    def bytes_own_and_shared(self) -> tuple[int, int]:
+    def bytes_own_and_shared(self, is_own: Callable[[Varies], bool]) -> tuple[int, int]:
         own = shared = 0
         for array, varies in self.leaves():
             size = size_in_bytes(jax.ShapeDtypeStruct(array.shape[sum(varies) :], array.dtype))
-            own, shared = (own + size, shared) if any(varies) else (own, shared + size)
+            own, shared = (own + size, shared) if is_own(varies) else (own, shared + size)
         return own, shared
 
     def leaves(self) -> list[tuple[Array, Varies]]:

@@ -44,12 +44,14 @@ def has_lanes(batch: Batch, options: DriveOptions) -> bool:
 
 def _widths(batch: Batch, options: DriveOptions) -> tuple[int, ...] | None:
     """Those of the pools; ``None`` for a lane for every problem."""
-    # A loop that `jax.vmap` has batched cannot call the host.
-    in_step = options.in_step and not has_effects(batch.data.step)
-    if in_step or jax.export.is_symbolic_dim(batch.size):
+    if jax.export.is_symbolic_dim(batch.size):
         return None
     if options.lanes is not None:
         return widths.narrowing(options.lanes, batch.size, stages=2)
+    in_step = options.in_step or (not options.on_cpu and widths.shares_by_level(batch))
+    # A loop that `jax.vmap` has batched cannot call the host.
+    if in_step and options.progress is None and not has_effects(batch.data.step):
+        return None
     if options.on_cpu:
         return widths.cpu_widths(batch, is_one_kernel(batch.data, options))
     return widths.accelerator_widths(batch)

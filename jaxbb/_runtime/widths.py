@@ -1,9 +1,9 @@
 """How many lanes a batch gets."""
 
-import jax
+from collections.abc import Callable
 
 from jaxbb._limits import size_in_bytes
-from jaxbb._runtime.batch import Batch
+from jaxbb._runtime.batch import Batch, Varies
 from jaxbb._runtime.internals import largest_intermediate, uses
 
 # A CPU pool should fit in the cache; an accelerator wants all the work it can hold.
@@ -40,6 +40,12 @@ def accelerator_widths(batch: Batch) -> tuple[int, ...]:
     return narrowing(max(_ACCELERATOR_BYTES // own, 1), batch.size, stages)
 
 
+def shares_by_level(batch: Batch) -> bool:
+    """Whether a pool would mostly copy what one nested `jax.vmap` shares, and all problems fit."""
+    alone, _ = _footprint(batch, is_own=all)
+    return 2 * alone < _footprint(batch)[0] and batch.size * alone <= _ACCELERATOR_BYTES
+
+
 def narrowing(width: int, problems: int, stages: int, factor: int = 8) -> tuple[int, ...]:
     """Each stage is narrower than the last by ``factor``, and compiles the objective once more."""
     widths = [min(width, problems)]
@@ -48,10 +54,10 @@ def narrowing(width: int, problems: int, stages: int, factor: int = 8) -> tuple[
     return tuple(widths)
 
 
-def _footprint(batch: Batch) -> tuple[int, int]:
+def _footprint(batch: Batch, is_own: Callable[[Varies], bool] = any) -> tuple[int, int]:
     """Roughly the bytes that one lane works on, and the bytes that all lanes share."""
     step = batch.part(lambda program: program.step)
-    own, shared = step.bytes_own_and_shared()
+    own, shared = step.bytes_own_and_shared(is_own)
     state = size_in_bytes(batch.data.init.output_types())
-    scratch = largest_intermediate(step.data, [not any(v) for v in jax.tree.leaves(step.varies)])
+    scratch = largest_intermediate(step.data, [not is_own(v) for _, v in step.leaves()])
     return own + state + 2 * scratch, shared

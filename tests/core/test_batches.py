@@ -174,11 +174,13 @@ def test_shared_data_is_never_copied_per_problem(function):
     assert not [shape for shape in shapes if {"37", "53", "10"} <= set(shape)]
 
 
-def test_an_inner_level_shares_the_data_of_an_outer_one():
+@pytest.mark.parametrize(("platform", "rows"), [("cpu", 53), ("cuda", 530)])
+def test_an_inner_level_shares_the_data_of_an_outer_one(platform, rows):
     nested = jax.vmap(jax.vmap(_solution, (0, None)), (None, 0))
-    text = jax.jit(nested).lower(np.ones(1001), np.ones((3, 53, 10))).as_text()
-    assert "<3x53x10x" in text
-    assert not re.search(r"<(3x1001|1001x3|3003)x53x10x", text)
+    traced = jax.jit(nested).trace(np.ones(1001), np.ones((3, rows, 10)))
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert f"<3x{rows}x10x" in text
+    assert not re.search(rf"<(3x1001|1001x3|3003)x{rows}x10x", text)
 
 
 def test_memory_grows_with_the_results_and_not_with_the_state(cpu):

@@ -66,7 +66,7 @@ def test_products_from_norms_are_right_or_say_that_they_are_not(change, scale):
     [((N,), {}), ((250, 400), {}), ((N,), {"bounds": (0, 1)}), ((N,), {"prox": jaxbb.prox.l1(1)})],
 )
 @pytest.mark.slow
-def test_pairs_take_at_most_thirty_vectors_and_their_stacks_are_never_copied(shape, term):
+def test_pairs_take_at_most_thirty_vectors_and_their_stacks_are_never_copied(shape, term, cpu):
     x = jax.ShapeDtypeStruct(shape, "float32")
     # The pairs that the default keeps for a costly gradient, with an objective that takes no room.
     costly = jax.eval_shape(lambda x: jaxbb.minimize(spectrum, x, **term), x)

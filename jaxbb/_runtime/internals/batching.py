@@ -88,10 +88,8 @@ def _lower(context: Any, *operands: Any, job: _Job, jaxprs: tuple) -> Any:
     one_device = getattr(context.module_context.axis_context, "num_devices", 1) == 1
     automatic = not one_device and not any(split) and (mesh.empty or bool(mesh.auto_axes))
     options = job.options._replace(on_cpu="cpu" in platforms, one_device=one_device)
-    if automatic and options.lanes is None and options.progress is None:
-        # A pool would gather rows that the compiler has spread over the devices.
-        options = options._replace(in_step=True)
-    job = job._replace(options=options)
+    # A pool would gather rows that the compiler has spread over automatic axes.
+    job = job._replace(options=options._replace(in_step=options.in_step or automatic))
     empty = any(size == 0 for size in job.shape)
 
     def run_untyped(batch: Batch) -> list[Array]:
