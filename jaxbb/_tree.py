@@ -49,6 +49,15 @@ def widen(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: a.astype("float32") if a.dtype.itemsize < 4 else a, tree)
 
 
+def flushed(tree: Tree) -> Tree:
+    """Subnormals as zeros, as XLA has them on a CPU. A tail among them would pass for rounding."""
+
+    def flush(a: Array) -> Array:
+        return jnp.where(abs(widen(a)) < jnp.finfo(scalar_dtype(a)).tiny, jnp.zeros_like(a), a)
+
+    return tree if jax.default_backend() == "cpu" else jax.tree.map(flush, tree)
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), tree, like)
 

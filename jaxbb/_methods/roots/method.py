@@ -82,9 +82,7 @@ class RootMethod(Method):
 
     def tell(self, solve: SolveState, x: Tree, output: tuple[Tree, Any, Any]) -> Report:
         old, (residual, aux, jacobian), best = solve.method, output, solve.best
-        if jax.default_backend() != "cpu":  # where XLA does so itself
-            residual = jax.tree.map(_flush_subnormals, residual)
-        first, looking = solve.num_evals == 0, old.looking
+        first, looking, residual = solve.num_evals == 0, old.looking, tree.flushed(residual)
         trips = init_trips(best.lowest) if old.test is None else old.test.state.trips
         own, restarts = ~trips.jumps & ~looking, trips.jumps & ~looking & trips.moves
         if old.test is not None:
@@ -212,12 +210,6 @@ class RootMethod(Method):
             return fades & (jnp.abs(near) > self.tol.astype(x.real.dtype))
 
         return tree.any_true(jax.tree.map(flat, *tree.widen((best.grad, far, best.x, self.x0))))
-
-
-def _flush_subnormals(residual: Array) -> Array:
-    """They are so coarse that a tail among them would pass for the rounding at a root."""
-    least = jnp.finfo(tree.scalar_dtype(residual)).tiny
-    return jnp.where(abs(tree.widen(residual)) < least, jnp.zeros_like(residual), residual)
 
 
 def _uphill(residual: Array, x: Array, start: Array) -> Array:
