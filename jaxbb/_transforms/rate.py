@@ -65,7 +65,8 @@ def next_rate(state: RateState, slope: Array, k: Array, factor: Array) -> RateSt
     """``slope`` is ``g'(x - origin)``, and ``factor`` the schedule's."""
     signal = state.signal + (-slope - state.signal) / _SMOOTHING
     weight = 1 / (1 + k / _ROUNDS)
-    scale = jnp.hypot(jnp.sqrt(1 - weight) * state.signal_scale, jnp.sqrt(weight) * signal)
+    # At zero, `jnp.hypot` makes a NaN on its way, at which `jax.debug_nans` would stop.
+    scale = tree.norm([jnp.sqrt(1 - weight) * state.signal_scale, jnp.sqrt(weight) * signal])
     # Early on, only what scatters is jitter. A steady slope is the way back from the first
     # descent's overshoot, which a lower rate would make longer still.
     evidence = jnp.maximum(signal, -2 * jnp.abs(slope + signal) - scale * k / _SETTLING)
