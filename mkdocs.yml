@@ -50,6 +50,7 @@ nav:
       - Statuses: benchmarks/statuses.md
       - CUTEst: benchmarks/cutest.md
       - Batches: benchmarks/batches.md
+      - On a GPU: benchmarks/gpu.md
       - The first answer: benchmarks/first_answer.md
       - Bounds and derivatives: benchmarks/constraints.md
       - General constraints: benchmarks/general_constraints.md
