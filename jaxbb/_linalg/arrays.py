@@ -62,7 +62,7 @@ def unfused(product: Array) -> Array:
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with all of its carry varying by device if any of it does."""
-    return lax.while_loop(goes_on, body, sharding.vary(start, sharding.varying_axes(start)))
+    return lax.while_loop(goes_on, body, sharding.vary_alike(start))
 
 
 def unrolls(passes: int) -> bool:

@@ -48,5 +48,4 @@ def factor(columns: Array, b: Array, negligible: float) -> Factors:
         return rest, Factors(r, projection, pivot, w)
 
     start = columns, index < n, b, (index[:, None] == index[None]).astype(b.dtype)
-    start = sharding.vary(start, sharding.varying_axes(start))
-    return lax.scan(eliminate, start, length=n, unroll=unrolls(n))[1]
+    return lax.scan(eliminate, sharding.vary_alike(start), length=n, unroll=unrolls(n))[1]

@@ -39,6 +39,11 @@ def vary(tree: Tree, axes: frozenset) -> Tree:
     return jax.tree.map(cast, tree)
 
 
+def vary_alike(tree: Tree) -> Tree:
+    """All of ``tree`` varying by device where any of it does, as the carry of a loop must."""
+    return vary(tree, varying_axes(tree))
+
+
 def vary_with(x0: Tree, influences: Callable[[Tree], Any]) -> Tree:
     """``x0``, varying under `jax.shard_map` wherever the arrays ``influences(x0)`` do.
 

@@ -206,6 +206,7 @@ def _advance(
         pending = restarted & ~solve.done & (solve.num_steps == 0)
         return (old._replace(solve=solve, history=log), pending), None
 
+    # The driver stops every derivative, so one that was asked for would silently be zero.
     _refuse_derivatives((state, getattr(loop.step, "consts", None)))
     steps = Loop(lambda: (state, ~state.solve.done), advance, lambda c: ~c[1], lambda c: c[0])
     return drive(steps, DriveOptions(in_step=True))[0]

@@ -114,7 +114,8 @@ class Descent(Method):
         return times(state.units, stepper.trial(search, (jumps, target(jumps))))
 
     def tell(self, solve: SolveState, x: Tree, output: tuple[Array, Tree, Any]) -> Report:
-        (value, grad), aux, geometry = tree.flushed(output[:2]), output[2], self.stepper.geometry
+        (value, grad, aux), geometry = output, self.stepper.geometry
+        value, grad = tree.flushed((value, grad))
         if (penalty := geometry.penalty(x)) is not None:
             value = value + penalty.astype(value.dtype)
         if geometry.is_curved:

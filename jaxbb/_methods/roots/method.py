@@ -82,7 +82,8 @@ class RootMethod(Method):
 
     def tell(self, solve: SolveState, x: Tree, output: tuple[Tree, Any, Any]) -> Report:
         old, (residual, aux, jacobian), best = solve.method, output, solve.best
-        first, looking, residual = solve.num_evals == 0, old.looking, tree.flushed(residual)
+        residual = tree.flushed(residual)
+        first, looking = solve.num_evals == 0, old.looking
         trips = init_trips(best.lowest) if old.test is None else old.test.state.trips
         own, restarts = ~trips.jumps & ~looking, trips.jumps & ~looking & trips.moves
         if old.test is not None:
