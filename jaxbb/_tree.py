@@ -151,6 +151,11 @@ def length(tree: Tree) -> Array:
     return jnp.sqrt(dot(tree, tree))
 
 
+def cosine(a: Tree, b: Tree) -> Array:
+    """Of the angle between two vectors whose squares are in range. NaN if either is zero."""
+    return dot(a, b) / length(a) / length(b)
+
+
 def norm(tree: Tree) -> Array:
     """The 2-norm, safe from overflow and underflow, and with a finite derivative at zero."""
     # XLA may compute an entry twice and round it differently. So a zero peak may hide a rest; and

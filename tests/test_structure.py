@@ -60,7 +60,7 @@ PROGRAMS = {
     "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2500),
     "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2870),
     "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 2500),
-    "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 720),
+    "fixed_point": (lambda x: jaxbb.fixed_point(jnp.cos, x), 6, 930),
     "solve_linear": (lambda x: jaxbb.solve_linear(lambda v: 2 * v, x), 6, 620),
 }
 

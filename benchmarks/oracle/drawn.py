@@ -196,16 +196,30 @@ def no_minimum(rng, dtype):
         yield f"tail {draw}", descend(rng.normal(size=3), 10 ** rng.uniform(-1, 1), basis), False
 
 
-@family
-def contractions(rng, dtype):
+def _contractions(rng, dtype, draw_matrix):
     """With rates from 1 - 1e-1 to 1 - 1e-6 in float32, and to 1 - 1e-12 in float64."""
     solve = compiled(jaxbb.fixed_point, lambda x, a, b: a @ x + b, dtype)
     for draw in range(DRAWS + 20):
         gap = 10.0 ** (-(1 + draw % 6) * (2 if dtype == "float64" else 1))
-        a = (rng.dirichlet(np.full(12, 0.2), 12) * (1 - gap)).astype(dtype)
-        b = ((np.eye(12) - a) @ rng.uniform(0.5, 2, 12)).astype(dtype)
-        sol = solve(rng.uniform(-3, 3, 12), a, b)
-        yield f"{gap:.0e} {draw}", sol, is_near(sol.x, np.linalg.solve(np.eye(12) - a, b), dtype)
+        a = draw_matrix(1 - gap).astype(dtype)
+        b = ((np.eye(len(a)) - a) @ rng.uniform(0.5, 2, len(a))).astype(dtype)
+        sol = solve(rng.uniform(-3, 3, len(a)), a, b)
+        answer = np.linalg.solve(np.eye(len(a)) - a, b)
+        yield f"{gap:.0e} {draw}", sol, is_near(sol.x, answer, dtype)
+
+
+@family
+def contractions(rng, dtype):
+    return _contractions(rng, dtype, lambda rate: rng.dirichlet(np.full(12, 0.2), 12) * rate)
+
+
+@family
+def one_slow_direction(rng, dtype):
+    def draw_matrix(rate):
+        basis = orthonormal(rng, 30, 30)
+        return basis * np.r_[rate, rng.uniform(-0.9, 0.9, 29)] @ basis.T
+
+    return _contractions(rng, dtype, draw_matrix)
 
 
 @family

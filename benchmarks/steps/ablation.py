@@ -16,7 +16,7 @@ from benchmarks.equations.fixed_point_problems import MAPS
 from benchmarks.equations.roots_problems import PROBLEMS
 from benchmarks.fits import curves
 from benchmarks.large import problems
-from jaxbb._methods.fixed_point import method as fixed_point_method
+from jaxbb._methods.fixed_point import iteration
 from jaxbb._methods.least_squares import method as fit_method
 from jaxbb._methods.roots import dfsane
 from jaxbb.directions import _bfgs
@@ -97,8 +97,8 @@ def _gauss_newton(*given, judge=fit_method.judge):
     return accept, correction, control._replace(damping=0 * one, stretch=one, length=one)
 
 
-def _no_leap(memory, f, step, blind, leap=fixed_point_method._leap):
-    return leap(memory, f, jnp.ones_like(step), blind)
+def _no_leap(search, f, secant, leap=iteration._leap):
+    return leap(search, f, secant._replace(step=jnp.ones_like(secant.step)))
 
 
 def _last_step(step, yy, fall, accelerates):
@@ -117,7 +117,7 @@ ABLATIONS = {
     "solve_linear": (linear, "the exact line search", {"rule": "cauchy"}),
     "find_root": (roots, "the last step's length", (dfsane, "_spectral_step", _last_step)),
     "least_squares": (fits, "Levenberg-Marquardt alone", (fit_method, "judge", _gauss_newton)),
-    "fixed_point": (fixed_points, "the plain step", (fixed_point_method, "_leap", _no_leap)),
+    "fixed_point": (fixed_points, "the plain step", (iteration, "_leap", _no_leap)),
 }
 
 

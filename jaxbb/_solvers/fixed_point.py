@@ -42,8 +42,9 @@ def fixed_point(
 
     With ``F = g(x) - x``, and the last eight changes of ``g`` and ``F`` as the rows of ``G`` and
     ``Y``, the next point is ``g(x) - G'v`` for the ``v`` that minimizes ``|F - Y'v|`` (Anderson
-    acceleration). Where that runs against ``F`` it is ``x + t F``, with ``t = |s| / |y|``. It falls
-    back on ``g(x)`` where either leaves the domain or does no good, so a contraction converges.
+    acceleration). Where that runs against ``F`` it is reversed, or else is ``x + t F``, with
+    ``t = |s| / |y|``. It falls back on ``g(x)`` where these leave the domain or do no good, so a
+    contraction converges.
 
     Args:
         fun: The map ``g``, written with `jax.numpy`. It returns a pytree like ``x0``, and is not

@@ -16,8 +16,11 @@ from jax import Array
 
 from jaxbb._stopping.target import Target
 
+# The share of the nudge that may be left. One flat direction among a hundred gets less in one case
+# of a thousand.
+STRICT = 2e-4
 # The widest relative displacement from which a search goes on. It takes no variable across zero.
-_WIDE = 0.6
+WIDE = 0.6
 # Back along a straight line it goes most of the way to zero, where a plateau ends if there is one.
 _INWARD = 0.95
 # Single values further out tell a set from a plateau. While both tie, they go this much further.
@@ -164,11 +167,11 @@ def next_trip(
 ) -> Trips:
     """The next stage, a shorter jump, or the step back to an answer that the search ``leaves``."""
     # What is left may be round-off, so the second trip goes well beyond it.
-    clear = jnp.clip(place.distance / target.nudge, trips.size, _WIDE)
-    stage = trips.stage + 1 + (trips.at(Stage.SCATTER) & (clear >= _WIDE)).astype("int32")
+    clear = jnp.clip(place.distance / target.nudge, trips.size, WIDE)
+    stage = trips.stage + 1 + (trips.at(Stage.SCATTER) & (clear >= WIDE)).astype("int32")
     stage = jnp.where(trips.at(Stage.FAR_ONWARD), Stage.FAR_BACK.value, stage)
     size = jnp.where(stage == Stage.FAR_BACK.value, _FAR * trips.size, trips.size)
-    size = jnp.where(trips.at(Stage.SCATTER), clear, jnp.maximum(size, _WIDE))
+    size = jnp.where(trips.at(Stage.SCATTER), clear, jnp.maximum(size, WIDE))
     size = jnp.where((stage == Stage.BACK.value) & ~curved, _INWARD, size)
     keeps = (stage <= Stage.ONWARD.value) | (stage == Stage.FAR_BACK.value)
     factor = jnp.where(keeps, size, -size) / jnp.where(place.distance > 0, place.distance, 1)

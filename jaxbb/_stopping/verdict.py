@@ -10,6 +10,7 @@ from jaxbb._solution import Status, first_status
 from jaxbb._stopping.target import Target
 from jaxbb._stopping.trips import (
     FARTHEST,
+    STRICT,
     Place,
     Response,
     Search,
@@ -21,9 +22,7 @@ from jaxbb._stopping.trips import (
 
 # A set rises alike on both sides, as its curvature or an error in its direction makes it.
 _LOPSIDED = 100.0
-# The share of the nudge that may be left. One flat direction among a hundred gets less in one case
-# of a thousand. A slow search may leave more, since each digit costs it dearly.
-_STRICT, _ROUGH = 2e-4, 1e-2
+_ROUGH = 1e-2  # the share of the nudge that a slow search may leave, as each digit costs it dearly
 # How often the trips may begin again without a gain, each time with one more pair learnt.
 _STRIKES = 4
 
@@ -208,7 +207,7 @@ def _is_back(trips: Trips, place: Place, found: _Finding, search: Search, target
     # A direction that misled the search once must come back too, unless it was learnt to no avail.
     settled = (trips.strikes > 1) & ~trips.suspect & search.learns
     share = _share(trips, place)
-    rough, strict = _ROUGH * share, jnp.maximum(_STRICT * share, target.allowed)
+    rough, strict = _ROUGH * share, jnp.maximum(STRICT * share, target.allowed)
     # A dense search may only be passing the answer along a valley, unless no loss is left to gain.
     passing = search.superlinear & (jnp.abs(trips.value) > found.noise)
     hides = (trips.quick | trips.suspect | passing) & ~settled

@@ -80,6 +80,70 @@ def test_contractions_in_random_units_converge_and_success_is_earned(double):
     assert np.median(sol.num_evals[gaps > 1e-3]) < 200
 
 
+def with_one_slow_direction(gaps, dtype, **options):
+    """Linear contractions whose other rates are within 0.9, and the errors of their solutions."""
+    random, count, n = np.random.default_rng(4), len(gaps), 20
+    basis = np.linalg.qr(random.normal(size=(count, n, n)))[0]
+    rates = np.c_[1 - gaps, random.uniform(-0.9, 0.9, (count, n - 1))]
+    a, root = basis * rates[:, None] @ basis.mT, random.uniform(0.5, 2, (count, n, 1))
+    a, b = a.astype(dtype), (root - a @ root).astype(dtype)
+
+    def solve(data):
+        return jaxbb.fixed_point(lambda x: data[0] @ x + data[1], 0 * data[1], **options)
+
+    with jax.enable_x64(dtype == "float64"):
+        sol = jax.device_get(jax.lax.map(solve, (a, b)))
+    return sol, np.abs(sol.x - np.linalg.solve(np.eye(n) - a, b)).max(axis=(1, 2)) / 2
+
+
+@pytest.mark.parametrize(
+    "dtype, xtol, gaps, resolved, accuracy",
+    [
+        ("float32", None, [1e-3, 1e-5, 2e-6], 1e-3, 1e-2),
+        ("float64", None, [1e-6, 1e-9, 1e-12, 1e-13], 1e-9, 1e-4),
+        pytest.param("float64", 1e-3, [1e-6, 1e-11, 1e-13], 1e-6, 1e-3, marks=pytest.mark.slow),
+    ],
+)
+def test_a_slow_direction_is_solved_or_flagged(dtype, xtol, gaps, resolved, accuracy):
+    gaps = np.repeat(gaps, 40)
+    sol, error = with_one_slow_direction(gaps, dtype, xtol=xtol)
+    assert sol.success[gaps >= resolved].all() and error[sol.success].max() < accuracy
+
+
+def test_a_slow_direction_costs_little_more_than_the_fast_ones():
+    sol, error = with_one_slow_direction(np.repeat([1e-2, 1e-7], 40), "float64", tol=1e-13)
+    assert sol.success.all() and error.max() < 1e-5
+    assert sol.num_evals[40:].mean() < 2.5 * sol.num_evals[:40].mean()
+
+
+def scale_rows_and_columns(v, m):
+    return 1 / ((1 / (m @ v)) @ m)
+
+
+def factor_by_turns(x, m):
+    left = m @ x[1] / (x[1] @ x[1])
+    return jnp.stack([left, left @ m / (left @ left)])
+
+
+def project_on_balls(x, m):
+    for centre in m[:3] / 2:
+        x = centre + (x - centre) * jnp.minimum(1, 1 / jnp.linalg.norm(x - centre))
+    return x
+
+
+@pytest.mark.slow
+@both_precisions
+@pytest.mark.parametrize(
+    "step, shape", [(scale_rows_and_columns, 6), (factor_by_turns, (2, 6)), (project_on_balls, 6)]
+)
+def test_a_ray_a_curve_and_a_region_of_fixed_points_are_no_slow_direction(step, shape, double):
+    matrices, x0 = np.random.default_rng(5).uniform(0.1, 1, (100, 6, 6)), np.full(shape, 3.0)
+    with jax.enable_x64(double):
+        sol = jax.lax.map(lambda m: jaxbb.fixed_point(step, x0, (m,)), matrices)
+        assert sol.success.all()
+        assert_allclose(jax.vmap(step)(sol.x, matrices), sol.x, rtol=1e-5)
+
+
 SCALARS = [
     (jnp.cos, 0.0, 0.7390851332),
     (lambda x: x / 2, 1.0, 0),

@@ -14,8 +14,9 @@ from jax import Array
 from jaxbb import _tree as tree
 from jaxbb._methods.fixed_point.anderson import in_units
 from jaxbb._solution import Status, first_status
+from jaxbb._stopping.contraction import drift
 from jaxbb._stopping.target import Target
-from jaxbb._tolerances import LEAST_SCALE, tight_tolerance
+from jaxbb._tolerances import LEAST_SCALE, tight_for, tight_tolerance
 from jaxbb._tree import Tree
 
 # Evaluations without progress: enough to fill Anderson's memory twice, or a few at round-off.
@@ -39,6 +40,10 @@ class Pace(NamedTuple):
     def is_stalled(self) -> Array:
         return self.since > _PATIENCE + self.pause
 
+    @property
+    def ends_pause(self) -> Array:
+        return self.plain == 1
+
     def paused(self) -> "Pace":
         pause = 2 * jnp.minimum(self.pause, 2**24)
         return init_pace(self.mark)._replace(pause=pause, plain=pause)
@@ -48,21 +53,15 @@ def init_pace(like: Array) -> Pace:
     return Pace(jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.int32(_FIRST_PAUSE), jnp.int32(0))
 
 
-def judge(
-    x: Tree,
-    image: Tree,
-    units: Tree,
-    longest: Array,
-    erratic: Array,
-    pace: Pace,
-    tol: Array | None,
-    target: Target,
-) -> Array:
-    """The status at ``x``. Whether it meets a ``tol`` is for the caller to see.
+class Residual(NamedTuple):
+    """Its largest entry, relative to two scales of the variables."""
 
-    The residual is ``erratic`` if the last step changed it by about its own size.
-    """
-    eps, tight, loose = target.eps, target.tight, target.loose
+    strict: Array  # each one's own size
+    lenient: Array  # or its unit, which excuses one near zero once round-off holds the iteration up
+    weights: Tree  # the reciprocals of the lenient scales
+
+
+def measure(x: Tree, image: Tree, units: Tree) -> Residual:
     sizes, residual = tree.magnitudes(image), tree.subtract(image, x)
     largest = tree.largest(sizes)
 
@@ -74,23 +73,33 @@ def judge(
     def shared(own: Array, unit: Array) -> Array:
         return jnp.maximum(own, jnp.minimum(unit, largest.astype(unit.dtype)))
 
-    scale = jax.tree.map(own, sizes, units)
-    strict = tree.max_abs(in_units(residual, scale))
-    # Once round-off holds the iteration up, a variable near zero is excused by its unit.
-    lenient = tree.max_abs(in_units(residual, jax.tree.map(shared, scale, units)))
-    rounded = (strict == 0) | ((lenient <= 3 * eps) & (pace.since >= _IDLE_PATIENCE))
-    # What plain steps leave is noise if it is erratic, and a slow drift if it is steady.
-    noisy = erratic & (pace.plain == 1)
-    rounded |= noisy & (lenient <= 64 * eps)
+    scales = jax.tree.map(own, sizes, units)
+    wide = jax.tree.map(shared, scales, units)
+    strict, lenient = (tree.max_abs(in_units(residual, each)) for each in (scales, wide))
+    return Residual(strict, lenient, in_units(tree.real_ones(x), wide))
+
+
+def judge(
+    residual: Residual,
+    longest: Array,
+    erratic: Array,
+    pace: Pace,
+    tol: Array | None,
+    target: Target,
+) -> Array:
+    """The status that the search suggests. Whether it meets a ``tol`` is for the caller to see."""
+    (strict, lenient, _), eps = residual, target.eps
     # A slow direction shows in no secant while faster ones dominate. So the slowest that rounding
     # lets a default solve resolve is presumed.
-    presumed = tight_tolerance(x) / (4 * eps)
-    accurate = (jnp.maximum(2 * longest, presumed) * strict <= tight) & (longest > 0)
-    resolved = longest * jnp.maximum(lenient, eps) <= 2 * loose
-    # After a stall, a steady residual must be too small for even a very slow direction to matter.
-    accurate |= (pace.plain == 1) & (jnp.maximum(longest, 1e8) * lenient <= loose)
-    converged = (accurate | rounded | (noisy & (lenient <= loose))) & resolved
-    ends = (strict == 0) | (rounded & (pace.plain == 1))
+    presumed = tight_for(eps) / (4 * eps)
+    accurate = (jnp.maximum(2 * longest, presumed) * strict <= target.tight) & (longest > 0)
+    rounded = (strict == 0) | (lenient <= 3 * eps) & (pace.since >= _IDLE_PATIENCE)
+    # What plain steps leave is noise if it is erratic, and a slow drift if it is steady.
+    held = pace.ends_pause & (lenient <= jnp.where(erratic, 64 * eps, drift(eps)))
+    noisy = pace.ends_pause & erratic & (lenient <= target.loose)
+    resolved = longest * jnp.maximum(lenient, eps) <= target.blur
+    converged = (accurate | rounded | held | noisy) & resolved
+    ends = (strict == 0) | held
     return first_status(
         (converged & (tol is None), Status.CONVERGED),
         (ends & (longest * eps > 0.02) & (eps < 1e-4), Status.PLATEAU),

@@ -12,13 +12,12 @@ from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
 
-def nudged(x: Tree, target: Target) -> Tree:
-    """The second trial from an earlier answer, where no step would move the other variables."""
-    return tree.axpy(-target.nudge, tree.multiply(tree.irregular(x), x), x)
+def sizes_of(x: Tree, image: Tree) -> Tree:
+    return jax.tree.map(jnp.maximum, tree.magnitudes(x), tree.magnitudes(image))
 
 
 def shown_sizes(sizes: Tree, beyond: Tree, nudging: Array, target: Target) -> Tree:
-    """``beyond`` is what a bound cut off the image, or the image's response to that nudge.
+    """``beyond`` is what a bound cut off the image, or the image's response to a nudge.
 
     It may be that of a steep start, so it shows no more than the largest size.
     """
@@ -27,13 +26,16 @@ def shown_sizes(sizes: Tree, beyond: Tree, nudging: Array, target: Target) -> Tr
     return jax.tree.map(lambda own, v: jnp.clip(v, own, most.astype(own.dtype)), sizes, shown)
 
 
-def noisy_sizes(sizes: Tree, x: Tree, image: Tree, stalled: Array) -> Tree:
-    """After a stall, a variable that is only the others' round-off takes their size."""
+def noisy_sizes(sizes: Tree, x: Tree, image: Tree, upset: Array) -> Tree:
+    """A variable that is only the others' round-off takes their size, once it has ``upset`` them.
+
+    That shows as a stall, or as a plain step that undoes many digits.
+    """
     largest, eps = tree.max_abs(image), tree.epsilon(x)
 
     def size(own: Array, residual: Array) -> Array:
         common = largest.astype(own.dtype)
-        noise = stalled & (own <= 64 * eps * common) & (jnp.abs(residual) > own / 20)
+        noise = upset & (own <= 64 * eps * common) & (jnp.abs(residual) > own / 20)
         return jnp.where(noise, common, own)
 
     return jax.tree.map(size, sizes, tree.subtract(image, x))
