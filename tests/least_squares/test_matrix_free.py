@@ -85,6 +85,16 @@ def test_a_long_fit_whose_products_are_sums_of_padded_arrays(double):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("double", [False, True])
+def test_a_tail_is_a_plateau_wherever_it_underflows(double):
+    def solve(x0):
+        return jaxbb.least_squares(lambda x: jnp.exp(-x), x0 * jnp.ones(3), matrix_free=True)
+
+    with jax.enable_x64(double):
+        assert np.all(jax.lax.map(solve, jnp.linspace(0, 2, 20)).status == Status.PLATEAU)
+
+
+@pytest.mark.slow
 def test_a_peak_that_starts_beside_the_data_is_not_flung_away(x64):
     t, rng = np.linspace(0, 5, 40), np.random.default_rng(0)
 

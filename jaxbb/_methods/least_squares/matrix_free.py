@@ -115,7 +115,9 @@ class MatrixFree:
             iterate,
             _Fit(first * at.columns, left, slope, jnp.sum(slope**2), jnp.int32(0)),
         )
-        return jnp.where(is_solved(end), end.step * at.size * shrink, jnp.inf), end.products
+        # Residuals that are about to underflow have products that do, and so show no step.
+        seen = (at.size == 0) | (at.size > 16 * len(r) * jnp.finfo(r.dtype).tiny)
+        return jnp.where(is_solved(end) & seen, end.step * at.size * shrink, jnp.inf), end.products
 
     @property
     def _residuals(self) -> Callable:
