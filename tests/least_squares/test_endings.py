@@ -164,3 +164,21 @@ def test_fewer_residuals_than_unknowns_fit_exactly_whatever_their_weights():
     sol = jax.vmap(solve)(jnp.asarray(a), jnp.asarray(targets))
     assert sol.success.mean() >= 0.98
     np.testing.assert_allclose(np.einsum("kij,kj->ki", a, sol.x - targets), 0, atol=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_weak_tail_is_no_minimum_though_most_variables_run_off_along_it(matrix_free, x64):
+    def solve(x0, basis, weight):
+        def residuals(x):
+            u = basis @ x
+            return jnp.r_[weight[0] * jnp.exp(-u[0]) + weight[1] / (1 + u[0] ** 2), u[1:] - 1]
+
+        return jaxbb.least_squares(residuals, x0, matrix_free=matrix_free)
+
+    rng = np.random.default_rng(0)
+    bases = np.r_[np.linalg.qr(rng.normal(size=(40, 3, 3)))[0], [np.eye(3)] * 40]
+    weights = 10 ** rng.uniform(-2, 0, (80, 1)) * np.eye(2)[np.arange(80) % 2]
+    sol = jax.lax.map(lambda draw: solve(*draw), (rng.normal(size=(80, 3)) / 2, bases, weights))
+    # Where the idle exp overflows, 0 * inf is a wall that every descent ends on.
+    assert np.isin(sol.status, [Status.PLATEAU, Status.NONFINITE]).all()

@@ -79,13 +79,16 @@ class Check(NamedTuple):
             status=jnp.where(plateau, Status.PLATEAU.value, self.status),
         )
 
-    def conclude(self, at: Linearization, ended: Array) -> tuple["Check", Array, Array]:
+    def conclude(
+        self, at: Linearization, ended: Array, blocked: Array
+    ) -> tuple["Check", Array, Array]:
         """If a descent from a displacement has ``ended``: whether that is all, and with success."""
         ended &= self.active & ~self.probing & ~self.displacing
         # A single flat direction gets about 1 / sqrt(n) of the displacement.
         share = _RETURN * min(max(3 / len(self.x) ** 0.5, 0.03), 1)
         near = jnp.all(jnp.abs(at.x - self.x) <= share * self.length)
-        back = ended & near & ~has_status(self.status, Status.NONFINITE)
+        # The edge of the domain stops every descent at the same place.
+        back = ended & near & ~blocked & ~has_status(self.status, Status.NONFINITE)
         again = back & (self.stage < _DISPLACED_AGAIN)
         stage = jnp.where(again, _DISPLACED_AGAIN, self.stage)
         return self._replace(stage=stage), ended & ~again, back & ~again

@@ -34,7 +34,7 @@ class Course(NamedTuple):
         notable = starting | (last - now > 1e-5 * (1 - now))
 
         step = at.x - old.x
-        long = _exceeds(step, 0.01, at.x, at.x, columns) & ~starting
+        long = _exceeds(step, 0.01, at.x, _typical(at.x, columns), columns) & ~starting
 
         def measure() -> list[Array]:
             changes = [jacobian.times(end, step) * end.size for end in (old, at)]
@@ -57,18 +57,24 @@ class Course(NamedTuple):
             jnp.where(starting, at.noise, self.first_noise),
         )
 
-    def has_run_off(self, at: Linearization, columns: Array) -> Array:
+    def has_run_off(self, at: Linearization, columns: Array, faded: Array) -> Array:
         # What a tail leaves of the residuals is about what its last step changed.
         vanished = 100 * jnp.maximum(at.size, at.noise) < self.change
         # A variable that a bound holds, or has switched off, can go no further.
-        return _exceeds(jnp.where(at.live, at.x, 0), 1.3, self.x, at.x, columns) & ~vanished
+        # One whose effect has faded as it grew is in a tail, however weak it was beside the others.
+        x, others = jnp.where(at.live, at.x, 0), jnp.where(faded, 0, _typical(self.x, columns))
+        return _exceeds(x, 1.3, self.x, others, columns) & ~vanished
 
     def has_lost_digits(self, at: Linearization, eps: float) -> Array:
         """Whether the terms of the residuals have grown so far that they mostly cancel."""
         return at.noise * eps**0.7 > self.first_noise
 
 
-def _exceeds(v: Array, factor: float, own: Array, x: Array, columns: Array) -> Array:
-    """Whether an entry is over ``factor`` times both its ``own`` and a typical one of ``x``."""
-    typical = norm(columns * x) / len(x) ** 0.5
+def _typical(x: Array, columns: Array) -> Array:
+    """A variable's effect on the residuals."""
+    return norm(columns * x) / len(x) ** 0.5
+
+
+def _exceeds(v: Array, factor: float, own: Array, typical: Array, columns: Array) -> Array:
+    """Whether an entry's effect is over ``factor`` times both its ``own`` and a ``typical`` one."""
     return jnp.any(columns * jnp.abs(v) > factor * jnp.maximum(columns * jnp.abs(own), typical))
