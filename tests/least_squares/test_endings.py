@@ -166,19 +166,30 @@ def test_fewer_residuals_than_unknowns_fit_exactly_whatever_their_weights():
     np.testing.assert_allclose(np.einsum("kij,kj->ki", a, sol.x - targets), 0, atol=3e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("matrix_free", [False, True])
-def test_a_weak_tail_is_no_minimum_though_most_variables_run_off_along_it(matrix_free, x64):
+def fit_tails(tail, matrix_free):
+    """Of random weights, beside two plain residuals; half of them slanted."""
+
     def solve(x0, basis, weight):
         def residuals(x):
             u = basis @ x
-            return jnp.r_[weight[0] * jnp.exp(-u[0]) + weight[1] / (1 + u[0] ** 2), u[1:] - 1]
+            return jnp.r_[weight * tail(u[0]), u[1:] - 1]
 
         return jaxbb.least_squares(residuals, x0, matrix_free=matrix_free)
 
     rng = np.random.default_rng(0)
     bases = np.r_[np.linalg.qr(rng.normal(size=(40, 3, 3)))[0], [np.eye(3)] * 40]
-    weights = 10 ** rng.uniform(-2, 0, (80, 1)) * np.eye(2)[np.arange(80) % 2]
-    sol = jax.lax.map(lambda draw: solve(*draw), (rng.normal(size=(80, 3)) / 2, bases, weights))
-    # Where the idle exp overflows, 0 * inf is a wall that every descent ends on.
-    assert np.isin(sol.status, [Status.PLATEAU, Status.NONFINITE]).all()
+    draws = rng.normal(size=(80, 3)) / 2, bases, 10 ** rng.uniform(-2, 0, 80)
+    return jax.lax.map(lambda draw: solve(*draw), draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tail, matrix_free", [("algebraic", False), ("exponential", True)])
+def test_a_tail_is_a_plateau_if_it_is_weak_or_most_variables_run_off(tail, matrix_free, x64):
+    tails = {"algebraic": lambda u: 1 / (1 + u**2), "exponential": lambda u: exp(-u)}
+    assert np.all(fit_tails(tails[tail], matrix_free).status == Status.PLATEAU)
+
+
+@pytest.mark.slow
+def test_the_edge_of_the_domain_in_a_tail_is_no_minimum(x64):
+    sol = fit_tails(lambda u: jnp.where(abs(u) < 700, 1 / (1 + u**2), jnp.nan), False)
+    assert not sol.success.any() and sol.value.max() < 1e-10

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbb import Status
+from jaxbb import Status, minimize
 from tests.solvers.draws import solve_all
 
 pytestmark = pytest.mark.slow
@@ -72,3 +72,19 @@ def test_a_stiff_term_and_a_ray_hide_no_tail():
 
     x, success, *_ = solve_all(fun, 8, bounds=(0, None))
     assert success.mean() <= 0.01 and np.median(x[:, 0]) > 8
+
+
+@pytest.mark.parametrize("unknowns, double", [(20, False), (100, False), (100, True)])
+def test_a_slanted_valley_that_falls_for_ever_is_no_ray_of_minimizers(unknowns, double):
+    """The search ends where the rounding of its huge x hides the slope of the logarithm."""
+
+    def valley(x, basis):
+        u = basis @ x
+        return jnp.sum((u[1:] - 1) ** 2) - jnp.log1p(u[0] ** 2) / 10
+
+    rng = np.random.default_rng(0)
+    bases = np.linalg.qr(rng.normal(size=(20, unknowns, unknowns)))[0]
+    draws = rng.normal(size=(20, unknowns)), bases
+    with jax.enable_x64(double):
+        sol = jax.lax.map(lambda draw: minimize(valley, draw[0], draw[1:]), draws)
+        assert not sol.success.any() and (sol.value < -1).all()

@@ -47,13 +47,15 @@ class Course(NamedTuple):
         return Course(*first, *tree.where(notable, (value, sizes), self[2:]))
 
     def is_suspect(self, x: Tree, energy: Array, eps: float) -> Array:
-        """Whether a variable grew for no gain; or the curvature is slight beside the values."""
+        """Whether a variable grew for no gain; or the curvature is out of scale with the values."""
         fall, size = self.first_value - self.value, tree.length(x)
         # Only a variable that is large beside the others, and twice the start's, has run off.
         typical = jnp.maximum(size / 2**0.5, 2 * self.first_size) / max(tree.count(x), 1) ** 0.5
         before = scales_of(tree.scale(_FURTHER, self.sizes), typical)
         ran_off = relative_size(sizes_of(x, size), before) > 1
-        faded = (size > 2 * self.first_size) & (energy <= eps**0.5 * fall)
+        # Far out the function may have levelled off, or the rounding of x may hide a notable gain.
+        hidden = (energy <= eps**0.5 * fall) | (energy * (eps**2 / _NOTABLE) >= fall)
+        faded = (size > 2 * self.first_size) & hidden
         # The energy is in proportion to the square of x, which may have ended small by chance.
         shrunk = jnp.where(size < self.first_size, size / self.first_size, 1)
         return ran_off | faded | (energy <= eps**0.5 * jnp.abs(self.value) * shrunk**2)
