@@ -28,7 +28,8 @@ from jaxbb._tree import Tree
 _FIRST_RADIUS = 4.0  # in residuals; short, since the first secants are from far away
 # How much an extrapolation may raise the residual: over the last, and over the least.
 _RISE, _TOTAL_RISE = 4.0, 1e3
-# A cosine with the residual, above which its fast part may have given the sign.
+# A cosine with the residual. Between this and 0, its fast part may have given the sign, which a
+# plain step clears.
 _AGAINST = -0.5
 _ROSE = 1.5  # a reversed extrapolation that would have removed the residual doubles it
 
@@ -121,7 +122,7 @@ def advance(old: Search, trial: Trial, done: Array, target: Target) -> tuple[Sea
     memory = anderson.record(memory, tree.subtract(image, old.image), y, learns)
     size, moved, felt = map(tree.length, (in_units(sizes, memory.units), s, y))
     change, length = felt + tree.epsilon(x) * size, jnp.where(learns, moved, jnp.nan)
-    near = size / 100
+    near = size / 100  # within which the map is about linear
 
     on_orbit = astray | (old.on_orbit & (plain | ~accept))
     new = old._replace(
