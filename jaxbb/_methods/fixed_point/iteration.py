@@ -78,6 +78,7 @@ class Step(NamedTuple):
     learnt: Array  # whether it gave a secant pair
     lost: Array  # whether plain iteration has left the domain
     erratic: Array  # whether the residual changed by about its own size
+    sizes: Tree  # of the variables
     length: Array  # these two in units
     size: Array
 
@@ -111,7 +112,8 @@ def advance(old: Search, trial: Trial, done: Array, target: Target) -> tuple[Sea
     pace = old.pace.updated(jnp.where(learns, after, jnp.nan))
     pauses = astray | pace.is_stalled
 
-    sizes, nudged = zeros.sizes_of(here, mapped), old.nudging & trial.usable
+    sizes = jax.tree.map(jnp.maximum, tree.magnitudes(here), tree.magnitudes(mapped))
+    nudged = old.nudging & trial.usable
     beyond = tree.subtract(tree.where(accept | nudged, trial.whole, mapped), mapped)
     shown = zeros.shown_sizes(sizes, beyond, nudged, target)
     upset = pauses | accept & (after > _TOTAL_RISE * old.pace.mark)
@@ -137,7 +139,8 @@ def advance(old: Search, trial: Trial, done: Array, target: Target) -> tuple[Sea
         pace=tree.where(pauses, pace.paused(), pace),
         longest=longest_ratio(old.longest, length, change, accept, near),
     )
-    step = Step(accept, learns, astray & old.on_orbit, felt > tree.length(f) / 2, moved, size)
+    erratic = felt > tree.length(f) / 2
+    step = Step(accept, learns, astray & old.on_orbit, erratic, sizes, moved, size)
     resolves = (after > _ROSE * before) | (moved > near)
     secant = _Secant(learns, moved / change, felt < change / 2, resolves)
     return _with_trial(new, f, secant), step

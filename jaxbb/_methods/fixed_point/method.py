@@ -74,7 +74,7 @@ class Iteration(Method):
             residual, search.longest, step.erratic, search.pace, self.tol, target
         )
         if excess is not None:
-            excess, leaves = self._excess(excess, old, search, trial, step)
+            excess, leaves = self._excess(excess, old, trial, step)
             leaves &= ~has_status(status, Status.RUNNING)
             status = jnp.where(leaves, Status.INFEASIBLE.value, status)
         status = jnp.where(step.accepted, status, first_status((step.lost, Status.NONFINITE)))
@@ -114,15 +114,15 @@ class Iteration(Method):
         return x if self.bounds is None else self.bounds(x)
 
     def _excess(
-        self, excess: zeros.Excess, old: Search, new: Search, trial: Trial, step: Step
+        self, excess: zeros.Excess, old: Search, trial: Trial, step: Step
     ) -> tuple[zeros.Excess, Array]:
         """After a step; and whether the map really leads beyond the bounds."""
         response = tree.subtract(trial.whole, tree.add(old.image, excess.last))
         length = jnp.where(step.learnt | old.nudging & trial.usable, step.length, 0)
-        sizes, beyond = zeros.sizes_of(new.x, new.image), tree.subtract(trial.whole, trial.image)
-        reach = excess.reach_after(response, length, step.size, tree.largest(sizes))
+        beyond = tree.subtract(trial.whole, trial.image)
+        reach = excess.reach_after(response, length, step.size, tree.largest(step.sizes))
         excess = zeros.Excess(tree.where(step.accepted, beyond, excess.last), reach)
-        return excess, excess.is_real(sizes, self.target.tight)
+        return excess, excess.is_real(step.sizes, self.target.tight)
 
 
 def _point(x: Tree, residual: Tree, aux: Any) -> Point:

@@ -12,10 +12,6 @@ from jaxbb._tolerances import LEAST_SCALE
 from jaxbb._tree import Tree
 
 
-def sizes_of(x: Tree, image: Tree) -> Tree:
-    return jax.tree.map(jnp.maximum, tree.magnitudes(x), tree.magnitudes(image))
-
-
 def shown_sizes(sizes: Tree, beyond: Tree, nudging: Array, target: Target) -> Tree:
     """``beyond`` is what a bound cut off the image, or the image's response to a nudge.
 

@@ -148,7 +148,8 @@ class GaussNewton(Method):
         step, spent = self.jacobian.undamped(at, state.trial.x - at.x, budget)
         close = stopping.is_close(at, step * jnp.maximum(state.control.stretch, 1), self.target)
         stalled = stopping.has_stalled(state.progress, close, accept)
-        ran_off = state.course.has_run_off(at, seen.columns, stopping.faded(at, seen))
+        faded = stopping.faded(at, seen)
+        ran_off = state.course.has_run_off(at, seen.columns, faded)
         if not self.jacobian.knows_rank:
             close &= ~state.course.has_lost_digits(at, eps)
         blocked = state.progress.blocked
@@ -165,7 +166,7 @@ class GaussNewton(Method):
         check, checked, returned = ending.check.conclude(at, ended, blocked)
         converged = first & certain & ~(accept & stalled) | returned & finite
         status = jnp.where(checked, check.status, running)
-        dead = stopping.dead(at, seen, eps) | ~solved & stopping.faded(at, seen)
+        dead = stopping.dead(at, seen, eps) | ~solved & faded
         started = start_check(at, suggested, dead, seen.x, stopping.is_exact(at, seen, eps))
         return _Ending(
             tree.where(first, started, check),
