@@ -193,3 +193,22 @@ def test_a_tail_is_a_plateau_if_it_is_weak_or_most_variables_run_off(tail, matri
 def test_the_edge_of_the_domain_in_a_tail_is_no_minimum(x64):
     sol = fit_tails(lambda u: jnp.where(abs(u) < 700, 1 / (1 + u**2), jnp.nan), False)
     assert not sol.success.any() and sol.value.max() < 1e-10
+
+
+@pytest.mark.slow
+def test_leaving_a_bound_is_no_loss_of_rank():
+    """Each entry of a nonnegative factor that a bound holds takes one symmetry away."""
+
+    def fit(start, matrix):
+        def misfit(x):
+            return x[:8] @ x[8:].T - matrix
+
+        return jaxbb.least_squares(misfit, start, bounds=(0, None))
+
+    rng = np.random.default_rng(0)
+    matrices = rng.gamma(1, size=(200, 8, 2)) @ rng.gamma(1, size=(200, 2, 7))
+    matrices += 0.05 * rng.random(matrices.shape)
+    sol = jax.vmap(fit)(rng.random((200, 15, 2)), matrices)
+    unbounded = np.sum(np.linalg.svd(matrices)[1][:, 2:] ** 2, axis=1) / 2
+    reached = sol.value < 1.001 * unbounded
+    assert reached.mean() > 0.5 and sol.success[reached].all()

@@ -21,6 +21,7 @@ from jaxbb._solution import Status, has_status
 _NONE, _DISPLACED, _DISPLACED_AGAIN = 0, 9, 11
 _FAR = 1e3  # for a variable with no effect, its square and fourth power
 _DISPLACEMENT = 0.03  # of a variable's size
+_RESOLVED = 0.01  # of a variable's size; a pivot of mere rounding leaves about all of it
 _RETURN = 0.03  # of its displacement
 
 
@@ -71,7 +72,9 @@ class Check(NamedTuple):
         # Where the residuals have underflowed to zero, a change that is nearly as small is none.
         floor = jnp.where(at.size == 0, jnp.finfo(at.size.dtype).tiny ** 0.5, at.most_noise)
         changed = jnp.isfinite(new.size) & (jnp.abs(new.size - self.size) > floor)
-        fuller = (new.most_nullity < at.nullity) & jnp.all(new.live | ~at.live)
+        # A column that has cancelled is rounding, which looks independent but resolves nothing.
+        resolved = new.live & (new.error <= _RESOLVED * jnp.maximum(abs(new.x), abs(at.x)))
+        fuller = (new.most_nullity < at.nullity) & jnp.all(resolved | ~at.live)
         plateau = self.probing & jnp.where(jnp.any(self.dead), changed, fuller)
         stage = jnp.where(self.probing | self.displacing, self.stage + 1, self.stage)
         return self._replace(

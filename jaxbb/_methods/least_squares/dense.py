@@ -46,8 +46,11 @@ def differentiate(residuals: Traced, x: Array, once: bool = False) -> tuple[Arra
 
 
 def negligible_pivot(eps: float, num_residuals: int) -> float:
-    """What rounding leaves of a column of length 1 that depends on the others."""
-    return min(eps * max(8, math.sqrt(num_residuals) / 2), 0.03)
+    """What rounding leaves of a column of length 1 that depends on the others.
+
+    Cancellation within a column leaves more, for which only float64 has digits to spare.
+    """
+    return min(max(eps * max(8, math.sqrt(num_residuals) / 2), 3e-13), 0.03)
 
 
 class Compressed(NamedTuple):

@@ -70,7 +70,7 @@ class GaussNewton(Method):
             Trial(self.x0, zero, zero, zero, jnp.array(False), none),
             Control(zero, zero, zero, zero, zero),
             at.x,
-            stopping.Extremes(at.x, at.x, zero, jnp.full_like(at.x, -len(at.x), "int32"), zero),
+            stopping.Extremes(at.x, at.x, zero, none, count, zero),
             stopping.Progress(zero, zero, count, jnp.array(False)),
             Check(count, count, at.x, zero, none, at.x),
             Course(at.x, zero, zero, zero, zero, zero),

@@ -73,6 +73,10 @@ class Linearization(NamedTuple):
     def live(self) -> Array:
         return self.free & (self.columns > 0)
 
+    @property
+    def least_rank(self) -> Array:
+        return jnp.sum(self.live, dtype="int32") - self.most_nullity
+
 
 class Subproblem(NamedTuple):
     """Minimize ``|J d + r|^2 + damping |metric d|^2`` with ``|metric d| <= radius``, roughly."""

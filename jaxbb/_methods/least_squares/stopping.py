@@ -24,14 +24,18 @@ class Extremes(NamedTuple):
     x: Array
     columns: Array
     size: Array
-    nullity: Array  # negated; for each variable, over the points where it was live
+    live: Array
+    rank: Array  # without the pivots near rounding
     pivot: Array
 
     def including(self, at: Linearization) -> "Extremes":
-        nullity = jnp.where(at.live, -at.most_nullity, self.nullity)
         pivot = jnp.where(at.nullity == 0, at.pivot, 0)
-        new = jnp.abs(at.x), at.columns, at.size, nullity, pivot
+        new = jnp.abs(at.x), at.columns, at.size, at.live, at.least_rank, pivot
         return Extremes._make(map(jnp.maximum, self, new))
+
+    def outranks(self, at: Linearization) -> Array:
+        """Whether the columns that are live now have lost rank. Each other one had 1 at most."""
+        return self.rank > jnp.sum(self.live, dtype="int32") - at.nullity
 
 
 class Progress(NamedTuple):
@@ -133,13 +137,13 @@ def conclude(
     zero = (jnp.abs(at.x) <= 4 * at.error) & conditioned
     resolved = jnp.all((at.error <= eps**0.3 * at.scale) | zero | unseen | ~at.free)
     exact = is_exact(at, seen, eps)
-    lost = ~regular & jnp.all((seen.nullity > -at.nullity) | ~at.live)
+    lost = seen.outranks(at)
     undetermined = conditioned & (~lost | exact)
     flat = jnp.all(unseen) & (at.size > 0)
     # Where many points fit exactly, no variable has a value of its own to be accurate to.
     # With a pivot for each residual, the other zeros are real without a gap. The least pivot still
     # magnifies the residuals' noise, which is up to ten roundings.
-    wide = jnp.sum(at.live, dtype="int32") - at.most_nullity == problem.num_residuals
+    wide = at.least_rank == problem.num_residuals
     one_of_many = exact & ~regular & (conditioned | wide & (10 * eps <= eps**0.3 * at.pivot))
     solved = (close & resolved & (regular | undetermined) | one_of_many) & ~flat & ~ran_off
     fading = jnp.any(faded(at, seen))
