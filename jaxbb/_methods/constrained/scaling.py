@@ -74,7 +74,8 @@ def measure(
     x, at = point.x, point.aux
     old = tree.where(first, unit_scales(x, at.rows), old)
     _, push = jax.linearize(constraints.evaluate, x)
-    (pull,) = jax.vjp(constraints.evaluate, x)[1](tree.scale(~first, lagrangian.estimate(at.rows)))
+    multipliers = tree.scale(~first, lagrangian.estimate(at.rows))
+    (pull,) = jax.vjp(constraints.evaluate, x)[1](multipliers)
     steps = tree.subtract((x, at.grad), (old.x, old.grad))
     sizes_of_x, slopes, pulls, (s, y) = tree.magnitudes((x, at.grad, pull, steps))
     x_peaks = jax.tree.map(jnp.maximum, old.x_peaks, sizes_of_x)
@@ -96,6 +97,9 @@ def measure(
         found = jnp.where(norm > 0, jnp.maximum(norm, room), jnp.abs(slack))
         return jnp.where(usable(found), found, 1)
 
+    def with_ends(terms: Array, c: Array, excess: Array) -> Array:
+        return jnp.where(usable(terms), terms, 0) + jnp.maximum(abs(c), abs(c - excess))
+
     slope = tree.norm(tree.multiply(units, at.grad)) / math.sqrt(count) + jnp.abs(term) / count
     change, step = tree.norm(tree.multiply(units, y)), tree.length(tree.divide(s, units))
     # The curvature over a long way may be that of the start, which sets no scale for the end.
@@ -103,6 +107,9 @@ def measure(
     # A step within rounding shows none, and at an answer the slope may be rounding too.
     moved = step > 100 * tree.epsilon(x)
     objective = jnp.maximum(slope, jnp.where(moved, curvature, jnp.where(first, 0, old.objective)))
+    # An objective may fade where a gap has carried x, as at zero. The work of closing it does not.
+    work = tree.max_abs(tree.multiply(multipliers, lagrangian.gaps(at.rows)))
+    lasting = jnp.minimum(work / math.sqrt(count), old.objective)
     return Scales(
         x=x,
         grad=at.grad,
@@ -110,8 +117,8 @@ def measure(
         grad_peaks=grad_peaks,
         units=units,
         sizes=jax.tree.map(size, norms, old.sizes, at.rows, constraints.lower, constraints.upper),
-        terms=jax.tree.map(lambda t, c: jnp.where(usable(t), t, 0) + abs(c), terms, at.rows),
-        objective=jnp.where(usable(objective), objective, old.objective),
+        terms=jax.tree.map(with_ends, terms, at.rows, lagrangian.excess(at.rows)),
+        objective=jnp.where(usable(objective), jnp.maximum(objective, lasting), old.objective),
     )
 
 

@@ -23,6 +23,7 @@ from jaxbb._tree import Tree
 # Gaps that keep more than this fraction of their size in a round multiply the stiffness by this.
 _SLOW, _GROWTH = 0.3, 4.0
 _STUCK, _FAST_GROWTH = 0.9, 10.0  # the same, for gaps that hardly shrink
+_REACH = 0.9  # a constraint that has gone flat has its violation for a size, which corrects nothing
 _MOST_STIFFNESS = 1e14  # beyond which the objective is lost in the penalty's rounding
 _OUTDATED = 100.0  # a factor on the penalty, which costs the multiplier as much of its accuracy
 # One stuck round may be chance. Softer penalties and reweighted violations need not converge, and
@@ -67,7 +68,7 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
     gaps, excess = old.gaps(rows), old.excess(rows)
     first, finished = round.at(Stage.SLOPE), ~end.ended(Status.RUNNING)
     feasible = within(loose, excess)
-    astray = rounds.is_astray(round, progress) & round.at(Stage.OPTIMIZING) & ~feasible
+    astray = rounds.is_astray(round, progress) & round.at(Stage.OPTIMIZING)
     # To stray once may be the fault of the first scales, which have now been measured again.
     lost = (astray & round.strayed | end.ended(Status.UNBOUNDED, Status.NONFINITE)) & ~feasible
     updates = (finished | rounds.is_solved(round, progress)) & ~(first | astray | lost)
@@ -108,7 +109,8 @@ def _update(end: Ending, tol: Array | None, has_term: bool) -> Outcome:
         tree.dot(tree.multiply(penalties, gaps), gaps)
         for penalties in (old.penalties, scales.penalties(round.stiffness))
     )
-    stiffness = round.stiffness * jnp.where((after > before) & ~first & ~lost, before / after, 1)
+    corrected = (after > before) & ~first & ~lost & within(tree.scale(_REACH, scales.sizes), excess)
+    stiffness = round.stiffness * jnp.where(corrected, before / after, 1)
     stiffness = jnp.maximum(jnp.where(relaxes, stiffness / 100, stiffness), rounds.FIRST_STIFFNESS)
     slow, urgent = updates & (kept > _SLOW), updates & (stuck > 0) | lost | astray
     grown = jnp.where(urgent, _FAST_GROWTH * stiffness, _GROWTH * stiffness)
