@@ -47,16 +47,16 @@ def bowl(x):
 
 
 PROGRAMS = {
-    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 1970),
-    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 1950),
-    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1460),
+    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2020),
+    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 2000),
+    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1500),
     "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 460),
     "a constraint": (
         lambda x: jaxbb.minimize(bowl, x, constraints=jaxbb.Constraint(bowl, 1)),
         6,
         3800,
     ),
-    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2250),
+    "least_squares": (lambda x: jaxbb.least_squares(jnp.sin, x), 6, 2260),
     "least_squares, long": (lambda x: jaxbb.least_squares(jnp.sin, x), 1000, 2500),
     "find_root": (lambda x: jaxbb.find_root(jnp.sin, x), 6, 2870),
     "find_root, long": (lambda x: jaxbb.find_root(jnp.sin, x), 1000, 2500),

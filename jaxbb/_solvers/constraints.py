@@ -112,6 +112,7 @@ def constrain(
         descent,
         like=(at.value, at),
         tol=None if descent.tol is None else jnp.zeros_like(descent.tol),
+        has_rays=False,
     )
     return Constrained(inner, traced, descent.tol)
 

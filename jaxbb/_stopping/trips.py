@@ -36,8 +36,9 @@ class Stage(enum.IntEnum):
     ALONG = 5  # trips along what did not come back
     ONWARD = 6
     BACK = 7
-    FAR_BACK = 8  # these two are single evaluations
-    FAR_ONWARD = 9
+    RAY = 8  # these three are single evaluations; the method names the first, which is near zero
+    FAR_BACK = 9
+    FAR_ONWARD = 10
 
 
 class Trips(NamedTuple):
@@ -88,7 +89,7 @@ class Trips(NamedTuple):
 
     @property
     def is_far(self) -> Array:
-        return self.stage >= Stage.FAR_BACK.value
+        return self.stage >= Stage.RAY.value
 
 
 class Place(NamedTuple):
@@ -116,6 +117,7 @@ class Response(NamedTuple):
     answers_tie: bool = False  # whether all have the same value, as roots do
     walled: Array | bool = False  # whether a bound or a term may have put an end to a set here
     inert: Array | bool = False  # whether some variables want a probe
+    on_ray: Array | None = None  # what the trial near zero shows, if the method makes one
 
 
 class Search(NamedTuple):
@@ -159,6 +161,7 @@ def begin(trips: Trips, target: Target, search: Search, value: Array, rounding: 
 def next_trip(
     trips: Trips,
     place: Place,
+    at: Response,
     target: Target,
     curved: Array,
     proceeds: Array,
@@ -169,7 +172,10 @@ def next_trip(
     # What is left may be round-off, so the second trip goes well beyond it.
     clear = jnp.clip(place.distance / target.nudge, trips.size, WIDE)
     stage = trips.stage + 1 + (trips.at(Stage.SCATTER) & (clear >= WIDE)).astype("int32")
-    stage = jnp.where(trips.at(Stage.FAR_ONWARD), Stage.FAR_BACK.value, stage)
+    goes_far = trips.at(Stage.FAR_ONWARD)
+    if at.on_ray is None:
+        goes_far |= trips.at(Stage.BACK)
+    stage = jnp.where(goes_far, Stage.FAR_BACK.value, stage)
     size = jnp.where(stage == Stage.FAR_BACK.value, _FAR * trips.size, trips.size)
     size = jnp.where(trips.at(Stage.SCATTER), clear, jnp.maximum(size, WIDE))
     size = jnp.where((stage == Stage.BACK.value) & ~curved, _INWARD, size)

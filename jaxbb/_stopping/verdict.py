@@ -20,7 +20,7 @@ from jaxbb._stopping.trips import (
     with_probe,
 )
 
-# A set rises alike on both sides, as its curvature or an error in its direction makes it.
+# A straight set rises alike on both sides, as an error in its direction makes it.
 _LOPSIDED = 100.0
 _ROUGH = 1e-2  # the share of the nudge that a slow search may leave, as each digit costs it dearly
 # How often the trips may begin again without a gain, each time with one more pair learnt.
@@ -90,7 +90,7 @@ def judge(
         (gives_up, Status.PRECISION_LIMIT),
     )
     trips, proceeds = _remember(trips, at, found, flat, leaves, gains), found.ends | trips.is_far
-    following = next_trip(trips, place, target, flat.curved, proceeds, blocked, leaves)
+    following = next_trip(trips, place, at, target, flat.curved, proceeds, blocked, leaves)
     return Verdict(with_probe(following, nudged & at.inert & ~leaves), status, trips.onward)
 
 
@@ -118,14 +118,17 @@ def _flatness(
     even, flat = higher <= _LOPSIDED * lesser, lesser <= bend
     # A set that a bound ends may lie to one side of the answer, and far values say nothing of it.
     ended = (turned | trips.is_far & ~refuted) & trips.walled & (stayed > 0)
-    # Only far out does a gentle curve part from its tangent. A straight line that was not flat at
-    # the start too is no symmetry, and may be one of saddles.
-    goes_on = settled & even & ~refuted & (at.symmetric | ~flat)
+    # A straight line that was not flat at the start too is no symmetry, and may be one of saddles.
+    # Only far out does a gentle curve part from its tangent, by more than the error of a direction.
+    parts = lesser > jnp.maximum(trips.energy * (target.tight * trips.size**2) ** 2, found.noise)
+    goes_on = settled & (even | ~flat) & ~refuted & (at.symmetric | parts)
     # What rises to one side alone is a tail, unless far values show an end on the other too.
     paired = trips.jumps & trips.at(Stage.BACK) & ~trips.walled
     lopsided = trips.lopsided | paired & flat & ~even & (higher > bend)
     tail = lopsided & (flat | trips.walled)
     is_set = (ended | goes_on) & ~trips.suspect & ~tail
+    if at.on_ray is not None:
+        is_set |= trips.at(Stage.RAY) & at.on_ray
     return _Flatness(curved, stayed, rise, lopsided, refuted, settled, is_set)
 
 
@@ -182,10 +185,11 @@ def _land(
 def _compare(
     trips: Trips, place: Place, at: Response, search: Search, target: Target, rounding: float
 ) -> _Finding:
-    # The rounding of a sum, of the residuals in it, and of x.
-    residual = target.noise * jnp.maximum(trips.size, 1) * jnp.sqrt(trips.energy)
+    # The rounding of a sum, of the residuals in it, and of x. Terms that cancel grow with the way.
+    growth = jnp.maximum(jnp.maximum(trips.size, place.distance), 1)
+    residual = target.noise * growth * jnp.sqrt(trips.energy)
     rounded = rounding * jnp.abs(at.value) + residual * (jnp.sqrt(jnp.abs(at.value)) + residual)
-    noise = jnp.maximum(rounded, 2 * search.noise)
+    noise = jnp.maximum(rounded, 2 * growth * search.noise)
     drowned = noise > jnp.maximum(rounded, trips.energy * target.nudge**2 / 10)
     tie = (jnp.abs(at.change) <= noise) & at.comparable
     reach = jnp.where(trips.at(Stage.SCATTER), target.blur, trips.size / 10)

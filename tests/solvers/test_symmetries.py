@@ -88,3 +88,39 @@ def test_a_slanted_valley_that_falls_for_ever_is_no_ray_of_minimizers(unknowns, 
     with jax.enable_x64(double):
         sol = jax.lax.map(lambda draw: minimize(valley, draw[0], draw[1:]), draws)
         assert not sol.success.any() and (sol.value < -1).all()
+
+
+def test_a_shift_is_a_set_though_the_terms_that_cancel_along_it_round():
+    """The dual of entropic transport, whose plan must have the given margins."""
+
+    def logits(x, cost):
+        return (x[:8, None] + x[8:] - cost) / 0.05
+
+    def dual(x, cost, margins):
+        return 0.05 * jax.nn.logsumexp(logits(x, cost)) - x @ margins
+
+    rng = np.random.default_rng(0)
+    costs = (rng.random((200, 8, 1)) - rng.random((200, 1, 8))) ** 2
+    margins = rng.dirichlet(np.full(8, 5), (200, 2)).reshape(200, 16)
+    sol = jax.vmap(lambda *data: minimize(dual, jnp.zeros(16), data))(costs, margins)
+    plans = jax.nn.softmax(jax.vmap(logits)(sol.x, costs), axis=(1, 2))
+    assert sol.success.mean() >= 0.99
+    assert_allclose(np.c_[plans.sum(2), plans.sum(1)][sol.success], margins[sol.success], atol=1e-3)
+
+
+def test_a_rotation_is_a_set_though_a_small_variable_keeps_the_trips_short():
+    """Factor analysis of a covariance that the model fits exactly."""
+
+    def model(x):
+        return x[:, :2] @ x[:, :2].T + jnp.diag(x[:, 2] ** 2)
+
+    def loss(x, seen):
+        return 250 * (jnp.linalg.slogdet(model(x))[1] + jnp.trace(jnp.linalg.solve(model(x), seen)))
+
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(300, 8, 2))
+    seen = factors @ factors.mT + np.eye(8)
+    starts = np.c_[rng.normal(0, 0.1, (300, 8, 2)), np.ones((300, 8, 1))]
+    sol = jax.lax.map(lambda draw: minimize(loss, draw[0], draw[1:]), (starts, seen))
+    fitted = abs(jax.vmap(model)(sol.x) - seen).max((1, 2)) < 1e-2
+    assert fitted.mean() > 0.97 and sol.success[fitted].mean() >= 0.99

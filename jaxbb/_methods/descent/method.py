@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbb import _tree as tree
 from jaxbb._best import is_better, update_best
-from jaxbb._methods.descent import inert, rescaling, stopping
+from jaxbb._methods.descent import inert, ray, rescaling, stopping
 from jaxbb._methods.descent.state import Curved, DescentState, best_point, over, search_point, times
 from jaxbb._methods.search_state import Assessment, is_negligible, rounding
 from jaxbb._methods.solve import Method, Report, SolveState
@@ -33,6 +33,7 @@ class Descent(Method):
     like: tuple[Array, Any]  # a value and an aux of the types that the objective returns
     tol: Array | None
     target: Target
+    has_rays: bool = True  # not a Lagrangian, which meets a constraint by shrinking one to nothing
 
     @property
     def moves_per_step(self) -> int:
@@ -99,6 +100,8 @@ class Descent(Method):
             unsaved = now & solve.best.is_current & test.trips.is_away
             answer = tree.where(unsaved, search_point(state), solve.best.saved)
             wanted = jump_target(test, answer.x, answer.grad, search.x)
+            if self.has_rays:
+                wanted = tree.where(test.trips.at(Stage.RAY), ray.probe(answer.x, search.x), wanted)
             if inert.is_probed(stepper.geometry):
                 probe = inert.probe(test.trips, answer, search.x, search.gradient)
                 wanted = tree.where(test.trips.at(Stage.PROBE), probe, wanted)
@@ -167,8 +170,9 @@ class Descent(Method):
 
         stalled, tested = progress.idle >= progress.patience(tree.count(x)), first_status()
         if self.tol is None:
+            probed = slope if self.has_rays else None
             step = stopping.Stride(
-                old, assessment, z, value, jumped | trips.jumps, num_evals, noise
+                old, assessment, z, value, probed, jumped | trips.jumps, num_evals, noise
             )
             state, kept, tested = stopping.update(stepper, self.target, state, kept, step)
             stalled &= progress.blocked & ~trips.is_away

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbb import _tree as tree
-from jaxbb._methods.descent import inert
+from jaxbb._methods.descent import inert, ray
 from jaxbb._methods.descent.course import Course, is_symmetry
 from jaxbb._methods.geometry import Geometry
 from jaxbb._solution import Point
@@ -23,6 +23,7 @@ _STEEP = 16
 class Trial(NamedTuple):
     x: Tree
     value: Array
+    grad: Tree
     gap: Array  # between the change of the value and the trapezoid rule's
     noise: Array  # of that change
 
@@ -69,6 +70,9 @@ class Reader(NamedTuple):
             responds=convex | held & (rise >= 0),
             suspect=suspect,
         )
+        if trial.grad is not None:
+            magnified = ray.is_magnified(answer, trial.grad, scales, trips.energy)
+            response = response._replace(on_ray=magnified & (jnp.abs(rise) <= trial.noise))
         if inert.is_probed(geometry):
             plateau = inert.is_plateau(last_rise, trial.gap, trial.noise)
             suspect = jnp.where(trips.at(Stage.PROBE), plateau, suspect)

@@ -43,6 +43,7 @@ class Stride(NamedTuple):
     assessment: Assessment
     x: Tree  # the trial, and its value
     value: Array
+    grad: Tree  # None unless rays are probed
     jumped: Array
     num_evals: Array
     rounding: float
@@ -115,9 +116,8 @@ def update(
 
     reader = Reader(stepper.geometry, target, course, estimate.start)
     magnitude = jnp.abs(here.value).astype(search.step.dtype) + test.trips.energy
-    trial = Trial(
-        stride.x, stride.value, assessment.gap, stride.rounding * magnitude + 2 * estimate.noise
-    )
+    noise = stride.rounding * magnitude + 2 * estimate.noise
+    trial = Trial(stride.x, stride.value, stride.grad, assessment.gap, noise)
     respond = functools.partial(reader.respond, test.trips, best.saved, here, trial)
     unit = 1.0 if state.units is None else jnp.minimum(tree.largest(state.units), 1)
     floors = functools.partial(_floors, stepper, search)
