@@ -47,9 +47,9 @@ def bowl(x):
 
 
 PROGRAMS = {
-    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2020),
-    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 2000),
-    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1500),
+    "minimize": (lambda x: jaxbb.minimize(bowl, x), 6, 2030),
+    "minimize, long": (lambda x: jaxbb.minimize(bowl, x), 1000, 2010),
+    "minimize, very long": (lambda x: jaxbb.minimize(bowl, x), 10**6, 1510),
     "bb1 with tol": (lambda x: jaxbb.minimize(bowl, x, rule="bb1", tol=1e-4), 6, 460),
     "a constraint": (
         lambda x: jaxbb.minimize(bowl, x, constraints=jaxbb.Constraint(bowl, 1)),

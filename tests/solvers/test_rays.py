@@ -64,6 +64,18 @@ def test_a_ray_hides_no_gain_that_grows_for_ever():
 
 
 @pytest.mark.slow
+def test_a_slanted_tail_is_no_ray_though_its_rounding_exceeds_its_depth(x64):
+    def tail(x, basis):
+        u = basis @ x
+        return 1 / (1 + u[0] ** 2) + jnp.sum((u[1:] - 1) ** 2)
+
+    rng = np.random.default_rng(0)
+    bases = np.linalg.qr(rng.normal(size=(30, 4, 4)))[0]
+    sol = solve_each(minimize, tail, rng.normal(size=(30, 4)), bases, max_evals=3000)
+    assert not sol.success.any() and (sol.value < 1e-6).all()
+
+
+@pytest.mark.slow
 def test_shrinking_a_ray_to_nothing_meets_no_constraint(x64):
     starts, goals = np.random.default_rng(0).normal(size=(2, 20, 6))
     balanced = Constraint(lambda x, _: x.sum(), 0, 0)

@@ -46,6 +46,11 @@ class Course(NamedTuple):
             sizes = jax.tree.map(credited, sizes, self.sizes, tree.widen(slope))
         return Course(*first, *tree.where(notable, (value, sizes), self[2:]))
 
+    def slight(self, eps: float) -> Array:
+        """A change of no note. Far down a tail the noise can exceed the whole fall."""
+        fall = self.first_value - self.value
+        return _NOTABLE * jnp.maximum(jnp.abs(self.value), eps**0.5 * fall)
+
     def is_suspect(self, x: Tree, energy: Array, eps: float) -> Array:
         """Whether a variable grew for no gain; or the curvature is out of scale with the values."""
         fall, size = self.first_value - self.value, tree.length(x)

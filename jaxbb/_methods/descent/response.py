@@ -72,7 +72,8 @@ class Reader(NamedTuple):
         )
         if trial.grad is not None:
             magnified = ray.is_magnified(answer, trial.grad, scales, trips.energy)
-            response = response._replace(on_ray=magnified & (jnp.abs(rise) <= trial.noise))
+            level = jnp.abs(rise) <= jnp.minimum(trial.noise, self.course.slight(eps))
+            response = response._replace(on_ray=magnified & level)
         if inert.is_probed(geometry):
             plateau = inert.is_plateau(last_rise, trial.gap, trial.noise)
             suspect = jnp.where(trips.at(Stage.PROBE), plateau, suspect)
