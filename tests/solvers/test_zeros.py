@@ -150,9 +150,11 @@ def test_a_start_at_round_off_from_zero_is_no_small_unit(n):
     assert_allclose(x, [np.linalg.lstsq(*each)[0] for each in zip(a, b, strict=True)], atol=1e-3)
 
 
-@pytest.mark.parametrize(("double", "n"), [(False, 5), (False, 100), (True, 5)])
-def test_zeros_that_constraints_hold_are_confirmed_and_start_the_next_solve(double, n):
-    a, b, starts, units = regressions(30, n)
+@pytest.mark.parametrize(
+    ("double", "n", "count"), [(False, 5, 300), (False, 100, 30), (True, 5, 30)]
+)
+def test_zeros_that_constraints_hold_are_confirmed_and_start_the_next_solve(double, n, count):
+    a, b, starts, units = regressions(count, n)
     data = np.stack([b, b + 0.3 * np.random.default_rng(0).normal(size=b.shape)], axis=1)
 
     def path(a, data, start, units):
@@ -164,7 +166,7 @@ def test_zeros_that_constraints_hold_are_confirmed_and_start_the_next_solve(doub
 
     with jax.enable_x64(double):
         x, success = jax.device_get(jax.vmap(path)(*map(jnp.asarray, (a, data, starts, units))))
-    expected = [[scipy.optimize.nnls(a[k], b)[0] for b in data[k]] for k in range(30)]
+    expected = [[scipy.optimize.nnls(a[k], b)[0] for b in data[k]] for k in range(count)]
     assert success[:, 0].all() and success[:, 1].mean() >= 0.9
     assert_allclose(x, expected, atol=1e-7 if double else 1e-3)
 
