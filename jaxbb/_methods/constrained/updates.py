@@ -23,7 +23,9 @@ from jaxbb._tree import Tree
 # Gaps that keep more than this fraction of their size in a round multiply the stiffness by this.
 _SLOW, _GROWTH = 0.3, 4.0
 _STUCK, _FAST_GROWTH = 0.9, 10.0  # the same, for gaps that hardly shrink
-_REACH = 0.9  # a constraint that has gone flat has its violation for a size, which corrects nothing
+# Where a constraint has gone flat its size is just its violation, and so corrects no scale. Below
+# this share of the size, a violation is within reach of the slope.
+_REACH = 0.9
 _MOST_STIFFNESS = 1e14  # beyond which the objective is lost in the penalty's rounding
 _OUTDATED = 100.0  # a factor on the penalty, which costs the multiplier as much of its accuracy
 # One stuck round may be chance. Softer penalties and reweighted violations need not converge, and

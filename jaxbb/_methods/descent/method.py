@@ -33,7 +33,7 @@ class Descent(Method):
     like: tuple[Array, Any]  # a value and an aux of the types that the objective returns
     tol: Array | None
     target: Target
-    has_rays: bool = True  # not a Lagrangian, which meets a constraint by shrinking one to nothing
+    has_rays: bool = True  # False for a Lagrangian, which may close a gap by shrinking a ray away
 
     @property
     def moves_per_step(self) -> int:
